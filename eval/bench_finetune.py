@@ -3,8 +3,9 @@
     python eval/bench_finetune.py POOL minilm|distilgpt2|memory|profile
 
 Each side runs in its own process, in float32 on all cores, with one AdamW update for each round of
-pools. Tokenising and compiling are not timed. TRL gets the same tokens and its best case: no
-recomputed activations, fused AdamW, and pairs matched and batched by length, whatever their labels.
+pools. The sides take turns. Tokenising and compiling are not timed. TRL gets the same tokens and
+its best case: no recomputed activations, fused AdamW, its fastest batch size, and pairs matched and
+batched by length, whatever their labels.
 """
 
 import argparse
@@ -14,13 +15,14 @@ import statistics
 import tempfile
 import time
 
-from timing import compile_clock, hardware, isolated, matmul_gflops
+from timing import compile_clock, hardware, isolated, matmul_gflops, stepwise
 
 import rocjax
 
 MODELS = {"minilm": "cross-encoder/ms-marco-MiniLM-L6-v2", "distilgpt2": "distilbert/distilgpt2"}
-# For about five minutes on two cores: pools in a round, and one in how many pairs TRL runs.
+# Pools in a round, and one in how many pairs TRL runs.
 SIZES = {"minilm": (4, 1), "distilgpt2": (3, 4)}
+TRL_PAIRS = [1, 2, 4, 8, 16]
 WAYS = {
     "exact, fixed memory": {},
     "exact, activations kept": {"kept_micro_batches": 1000},
@@ -28,12 +30,7 @@ WAYS = {
 }
 
 
-def time_rocjax(pools, settings):
-    """Run the trainer's own step. Return each round's seconds and tokens, and the compile time."""
-    import jax
-    import numpy as np
-
-    from rocjax.training import step
+def prepare(pools, settings):
     from rocjax.training.config import resolve
     from rocjax.training.loop import Trainer
     from rocjax.training.loss import Loss
@@ -41,11 +38,32 @@ def time_rocjax(pools, settings):
 
     config = resolve(rocjax.Config(objective="bon:32", warm_start=0.0, **settings), pools)
     model = build(config, pools, heads=1, seed=0)
-    trainer = Trainer.prepare(model, config, Loss.of(config), pools, val=[])
-    network, state, compiling = trainer.network, trainer.start(), compile_clock()
+    return Trainer.prepare(model, config, Loss.of(config), pools, val=[])
+
+
+def workload(pools, settings):
+    """Return the tokens of each round's pools, and the number of weights in the model's layers."""
+    batches = prepare(pools, settings).batches
+    rounds = [
+        [[item.ids.tolist() for item in pool] for pool in batches[number].items]
+        for number in range(settings["steps"])
+    ]
+    architecture = batches.model.blueprint.reader.architecture
+    return rounds, architecture.layers * architecture.layer_size
+
+
+def time_rocjax(pools, settings):
+    """Run the trainer's own step. Yield each round's seconds, and the compile time so far."""
+    import jax
+    import numpy as np
+
+    from rocjax.training import step
+
+    trainer = prepare(pools, settings)
+    config, network = trainer.config, trainer.network
+    state, compiling = trainer.start(), compile_clock()
     weights, optimizer = state.weights, state.optimizer
     adam = np.array([config.learning_rate, 0, config.adam_epsilon], np.float32)
-    times, texts = [], []
     for number in range(config.steps):
         start = time.perf_counter() - compiling()
         batch = trainer.batches[number]
@@ -53,14 +71,14 @@ def time_rocjax(pools, settings):
         weights, optimizer, _ = step.update(network.devices, weights, optimizer, slopes, adam)
         del slopes
         jax.block_until_ready(weights)
-        times.append(time.perf_counter() - compiling() - start)
-        texts.append([[item.ids.tolist() for item in pool] for pool in batch.items])
-    architecture = model.blueprint.reader.architecture
-    return times, texts, compiling(), architecture.layers * architecture.layer_size
+        yield time.perf_counter() - compiling() - start, compiling()
 
 
-def time_trl(model, rounds, batch_pairs, every):
-    """Return tokens a second in each round, timed on every `every`-th pair in order of length."""
+def time_trl(model, rounds, sizes, every):
+    """Yield each round's seconds, scaled up from every `every`-th pair in order of length.
+
+    The pairs in a batch are chosen from `sizes` first, by their speed on the same few pairs.
+    """
     import datasets
     import torch
     import transformers
@@ -74,7 +92,7 @@ def time_trl(model, rounds, batch_pairs, every):
         model, num_labels=1, dtype=torch.float32
     )
     optimizer = torch.optim.AdamW(network.parameters(), 2e-5, fused=True)
-    marks, rates = [], []
+    marks = []
 
     class Clock(transformers.TrainerCallback):
         def on_step_begin(self, *args, **kwargs):
@@ -82,17 +100,14 @@ def time_trl(model, rounds, batch_pairs, every):
 
         on_step_end = on_step_begin
 
-    for pools in rounds:
-        texts = [sorted(pool, key=len) for pool in pools]
-        pairs = [pair for pool in texts for pair in zip(pool[::2], pool[1::2], strict=False)]
-        pairs = sorted(pairs, key=lambda pair: len(pair[1]))[::every]
+    def seconds_a_token(pairs, size):
         rows = [{"chosen_ids": chosen, "rejected_ids": rejected} for chosen, rejected in pairs]
         with tempfile.TemporaryDirectory() as folder:
             settings = trl.RewardConfig(
                 folder,
                 max_steps=1,
-                per_device_train_batch_size=batch_pairs,
-                gradient_accumulation_steps=math.ceil(len(pairs) / batch_pairs),
+                per_device_train_batch_size=size,
+                gradient_accumulation_steps=math.ceil(len(pairs) / size),
                 train_sampling_strategy="sequential",
                 activation_checkpointing=False,
                 bf16=False,
@@ -111,30 +126,57 @@ def time_trl(model, rounds, batch_pairs, every):
             )
             trainer.remove_callback(transformers.PrinterCallback)
             trainer.train()
-        rates.append(sum(len(text) for pair in pairs for text in pair) / (marks[-1] - marks[-2]))
-    return rates
+        return (marks[-1] - marks[-2]) / count_tokens(pairs)
+
+    if len(sizes) > 1:
+        pairs = matched_pairs(rounds[0])
+        few = pairs[(len(pairs) - max(sizes)) // 2 :][: max(sizes)]
+        tries = [[1 / seconds_a_token(few, size) for size in sizes] for _ in range(3)]
+        rates = dict(zip(sizes, map(statistics.median, zip(*tries, strict=True)), strict=True))
+        sizes = [max(rates, key=rates.get)]
+        listed = ", ".join(f"{rate:.0f} with {size}" for size, rate in rates.items())
+        print(f"TRL's tokens a second, by pairs in a batch: {listed}", flush=True)
+    for pools in rounds:
+        yield count_tokens(pools) * seconds_a_token(matched_pairs(pools)[::every], sizes[0]), 0
+
+
+def matched_pairs(pools):
+    texts = [sorted(pool, key=len) for pool in pools]
+    pairs = [pair for pool in texts for pair in zip(pool[::2], pool[1::2], strict=False)]
+    return sorted(pairs, key=lambda pair: len(pair[1]))
+
+
+def count_tokens(groups):
+    return sum(len(text) for group in groups for text in group)
+
+
+def in_turns(sides):
+    """Return each side's seconds for each round, its compile time and its peak memory."""
+    steps = zip(*zip(*sides, strict=True), strict=True)
+    return [([took for (took, _), _ in own], own[-1][0][1], own[-1][1]) for own in steps]
 
 
 def compare(pools, args):
     model, peak_rate = MODELS[args.what], isolated(matmul_gflops)[0]
     batch_size, every = SIZES[args.what]
     settings = {"model": model, "steps": args.rounds, "batch_size": args.batch_size or batch_size}
-    sides = {}
-    for name, way in WAYS.items():
-        (times, rounds, compiled, size), peak = isolated(time_rocjax, pools, settings | way)
-        lengths = [[len(text) for pool in texts for text in pool] for texts in rounds]
-        sides[name] = [sum(n) / t for n, t in zip(lengths, times, strict=True)], compiled, peak
-    peer, peak = isolated(time_trl, model, rounds, args.trl_pairs, args.trl_every or every)
-    sides["TRL RewardTrainer"] = peer, 0, peak
+    (rounds, size), _ = isolated(workload, pools, settings)
+    sides = {name: stepwise(time_rocjax, pools, settings | way) for name, way in WAYS.items()}
+    sizes = [args.trl_pairs] if args.trl_pairs else TRL_PAIRS
+    sides["TRL RewardTrainer"] = stepwise(time_trl, model, rounds, sizes, args.trl_every or every)
+    results = in_turns(sides.values())
+    peak_rate = max(peak_rate, isolated(matmul_gflops)[0])
 
-    length = statistics.mean(n for own in lengths for n in own)
+    tokens = list(map(count_tokens, rounds))
+    responses = sum(len(pool) for own in rounds for pool in own)
+    length = sum(tokens) / responses
     print(f"{model} on {hardware()}, which multiplies matrices at {peak_rate:.0f} GFLOP/s")
-    print(f"{sum(map(len, lengths))} responses of {length:.0f} tokens, in {args.rounds} rounds")
+    print(f"{responses} responses of {length:.0f} tokens, in {args.rounds} rounds")
     print("| | Responses/s | Tokens/s | Share of matmul | Ratio (range) | Compile s | Peak MB |")
     print("|---|---|---|---|---|---|---|")
-    for name, (rates, compiled, peak) in sides.items():
-        rate = statistics.median(rates)
-        ratios = [own / other for own, other in zip(rates, peer, strict=True)]
+    for name, (times, compiled, peak) in zip(sides, results, strict=True):
+        rate = statistics.median(n / took for n, took in zip(tokens, times, strict=True))
+        ratios = [peer / own for own, peer in zip(times, results[-1][0], strict=True)]
         # The usual count: 6 operations for each weight of the layers and each token of the texts.
         share = 6 * size * rate / (peak_rate * 1e9)
         print(
@@ -149,23 +191,23 @@ def without_attention(pools, settings):
     from rocjax.verifiers.transformer import model
 
     def add(query, key, value, visible):
-        return (query + (key + value).mean(1, keepdims=True)).reshape(*query.shape[:2], -1)
+        return (query + (key + value).mean(-3, keepdims=True)).reshape(*query.shape[:-2], -1)
 
     model.attend = add
     return time_rocjax(pools, settings)
 
 
-def profile(pools):
+def profile(pools, rounds):
     """Where the exact step's time goes in fixed memory, by taking away one part at a time."""
-    print(
-        "| Model | Seconds a step | Second forward pass | Attention | Dense layers and the rest |"
-    )
+    print("| Model | Seconds a step | Second forward pass | Attention | The rest |")
     print("|---|---|---|---|---|")
     for name, model in MODELS.items():
-        fixed = {"model": model, "steps": 2, "batch_size": SIZES[name][0]}
+        fixed = {"model": model, "steps": rounds, "batch_size": 2}
         kept = fixed | WAYS["exact, activations kept"]
         runs = ((time_rocjax, fixed), (time_rocjax, kept), (without_attention, kept))
-        whole, once, dense = (isolated(run, pools, own)[0][0][-1] for run, own in runs)
+        results = in_turns([stepwise(run, pools, own) for run, own in runs])
+        # The first round also traces.
+        whole, once, dense = (statistics.mean(times[1:]) for times, _, _ in results)
         shares = (f"{part / whole:.0%}" for part in (whole - once, once - dense, dense))
         print(f"| {name} | {whole:.1f} | {' | '.join(shares)} |", flush=True)
 
@@ -181,7 +223,7 @@ def memory(pools):
                 pools[0], responses=responses[:size], labels=labels, answers=None, scores={}
             )
             settings = {"model": model, "steps": 2, "batch_size": 1}
-            peaks.append(isolated(time_rocjax, [pool], settings)[1])
+            peaks.append(list(stepwise(time_rocjax, [pool], settings))[-1][1])
         print(
             f"{model}: peak {peaks[0]:.0f} MB at K = 16 and {peaks[1]:.0f} MB at K = 256, "
             f"ratio {peaks[1] / peaks[0]:.2f}"
@@ -192,16 +234,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("pool", help="labelled pools of text")
     parser.add_argument("what", choices=[*MODELS, "memory", "profile"])
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--batch-size", type=int, help="pools in each round")
-    parser.add_argument("--trl-pairs", type=int, default=4, help="pairs in a batch of TRL's")
+    parser.add_argument("--trl-pairs", type=int, help="pairs in TRL's batch (default: the best)")
     parser.add_argument("--trl-every", type=int, help="time TRL on every n-th pair")
     args = parser.parse_args()
     pools = rocjax.load_pools(args.pool)[:64]
     if args.what == "memory":
         memory(pools)
     elif args.what == "profile":
-        profile(pools)
+        profile(pools, args.rounds)
     else:
         compare(pools, args)
 

@@ -7,7 +7,7 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -39,8 +39,31 @@ def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 def isolated(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """Run a top-level function in a new process; return its result and the peak memory in MB."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak, function, *args).result()
+    with _process() as process:
+        return process.submit(_with_peak, function, *args).result()
+
+
+def _process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+
+
+_started: list[Iterator[Any]] = []  # in a process of `stepwise`, its one generator
+
+
+def _advance(function: Callable[..., Iterator[Any]], *args: Any) -> Any:
+    if not _started:
+        _started.append(function(*args))
+    return next(_started[0], None)
+
+
+def stepwise(function: Callable[..., Iterator[Any]], *args: Any) -> Iterator[tuple[Any, float]]:
+    """Like `isolated`, for a generator, which rests between its values.
+
+    Zipping several makes them take turns, so that a slow minute of the machine hits all alike.
+    """
+    with _process() as process:
+        while (step := process.submit(_with_peak, _advance, function, *args).result())[0]:
+            yield step
 
 
 def matmul_gflops(size: int = 2048) -> float:

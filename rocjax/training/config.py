@@ -19,7 +19,10 @@ CUSTOM = "custom"
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "linear": {"steps": 300, "batch_size": 32, "learning_rate": 0.1, "hidden": 0},
-    "mlp": {"steps": 800, "batch_size": 32, "learning_rate": 0.02, "hidden": 32},
+    "mlp": {"steps": 800, "batch_size": 32, "learning_rate": 0.02, "hidden": 32}
+    # An mlp may learn the true chance of being correct, which no budget objective improves on. Its
+    # warm start is long enough for that, so that validation can keep it.
+    | {"warm_start": 0.33},
     "ngram": {"steps": 300, "batch_size": 32, "learning_rate": 0.04, "hidden": 0},
     "tiny": {"steps": 200, "batch_size": 4, "learning_rate": 1e-3},
     "frozen": {"steps": 300, "batch_size": 32, "learning_rate": 0.01},
@@ -113,9 +116,7 @@ def resolve(config: Config, pools: Sequence[Pool]) -> Config:
     has_text = first.responses is not None and not config.columns
     model = config.model or ("ngram" if has_text else "linear")
     kind = model if model in ("linear", "mlp", "ngram", "tiny", CUSTOM) else config.tuning
-    # An mlp may learn the true chance of being correct, which no budget objective improves on. Its
-    # warm start is long enough for that, so that validation can keep it.
-    defaults: dict[str, Any] = _DEFAULTS[kind] | {"warm_start": 0.33 if kind == "mlp" else 0.1}
+    defaults: dict[str, Any] = {"warm_start": 0.1} | _DEFAULTS[kind]
     filled = {key: value for key, value in defaults.items() if getattr(config, key) is None}
     if model in ("linear", "mlp"):
         filled["columns"] = config.columns or _default_columns(first)

@@ -26,6 +26,7 @@ class Devices:
     @classmethod
     def all(cls, shards: int = 1) -> Self:
         """Every device of every process."""
+        _avoid_cached_collectives()
         devices = np.array(jax.devices())
         if len(devices) % shards:
             raise InputError(f"shards is {shards}, which does not divide {len(devices)} devices.")
@@ -82,7 +83,7 @@ def is_first_process() -> bool:
     return jax.process_index() == 0
 
 
-def avoid_cached_collectives() -> None:
+def _avoid_cached_collectives() -> None:
     """Stop using stored programs if several processes run on CPUs.
 
     In jax 0.12 they wait for each other for ever once a program has come from the cache.
@@ -94,6 +95,7 @@ def avoid_cached_collectives() -> None:
 
 def check_all_agree(facts: Any) -> None:
     """Stop every process unless all have the same facts, as each feeds only its own rows."""
+    _avoid_cached_collectives()
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).digest()
     digests = multihost_utils.process_allgather(np.frombuffer(digest, np.uint8))
     if (others := np.flatnonzero((digests != digests[0]).any(-1))).size:

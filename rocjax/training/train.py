@@ -23,12 +23,7 @@ from rocjax.training.data import (
     split,
     warn_short_pools,
 )
-from rocjax.training.devices import (
-    avoid_cached_collectives,
-    check_all_agree,
-    is_first_process,
-    wait_for_all,
-)
+from rocjax.training.devices import check_all_agree, is_first_process, wait_for_all
 from rocjax.training.loop import Record, State, Trainer
 from rocjax.training.loss import Loss, Objective, parse_budget
 from rocjax.training.run import Run
@@ -64,7 +59,6 @@ def train(
         resume: Continue the run in `out`, if there is one.
         overwrite: Replace the run in `out`, if there is one.
     """
-    avoid_cached_collectives()
     run = Run(Path(out).resolve())
     run.refuse_writing(resume=resume, overwrite=overwrite)
     resume = resume and run.exists

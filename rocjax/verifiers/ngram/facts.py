@@ -27,7 +27,6 @@ class Question:
         self.all_whole = all(value.is_integer() for value in self.givens.by_form)
 
 
-@functools.lru_cache(maxsize=4096)
 def _size(number: float) -> int:
     """Half-octaves."""
     return round(2 * math.log2(1 + abs(number)))
@@ -55,9 +54,7 @@ def number_facts(question: Question, working: Working) -> Iterator[str]:
     distinct = set(equations)
     terms = [term for equation in distinct for term in equation.operands]
     operands = set(terms)
-    reused = (
-        set() if len(terms) == len(operands) else {t for t, n in Counter(terms).items() if n > 1}
-    )
+    reused = {term for term, count in Counter(terms).items() if count > 1}
     results = {equation.result for equation in equations}
     behind = {answer}
     for equation in reversed(equations):

@@ -53,7 +53,7 @@ def hashed_features(
     question = Question(prompt.lower(), _TOKEN.findall(prompt.lower()))
     streams = [_streams(question, response) for response in responses]
     for_facts, keys = buckets // _FACT_SHARE, []
-    hashed = functools.cache(_hash)  # twice as fast as a bounded cache, and freed with the pool
+    hashed = functools.cache(_hash)  # freed with the pool
     for name, orders in _ORDERS.items():
         parts = [stream[name] for stream in streams]
         tokens = np.fromiter(map(hashed, chain.from_iterable(parts)), np.uint64)
@@ -97,7 +97,6 @@ def _streams(question: Question, response: str) -> dict[str, Sequence[str]]:
     }
 
 
-@functools.lru_cache(maxsize=2**17)
 def _hash(text: str) -> int:
     """The same in every process, which Python's own hash is not."""
     return zlib.crc32(text.encode("utf-8", "replace"))

@@ -94,7 +94,6 @@ class Working(NamedTuple):
     equations: list[Equation]
 
 
-@functools.lru_cache(maxsize=4096)
 def shape(value: float) -> str:
     if value < 0:
         return "negative"

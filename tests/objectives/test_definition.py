@@ -9,6 +9,8 @@ from scipy.special import expit
 import rocjax
 from rocjax.objectives import Budget
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 def integral(scores, labels, n, temperature, below=np.inf, step=0.02):
     """∫ p d(Gⁿ) up to `below`, on a fine grid of thresholds around every score."""

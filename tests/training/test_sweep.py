@@ -58,6 +58,7 @@ def test_parts_of_a_job_array_add_up_and_folds_cover_each_query_once(cues, tmp_p
     assert len(done) == 13  # other data is another run
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 def test_a_diverged_run_and_small_pools_are_reported_and_a_leak_is_refused(cues, tmp_path):
     changes = {"grid": {"objective": ["bce"]}, "tune": {"learning_rate": [1e39, 0.1]}}
     grid = dataclasses.replace(GRID, budgets=("bon:64",), **changes)

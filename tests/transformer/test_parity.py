@@ -15,6 +15,8 @@ from rocjax.verifiers.transformer.build import build, published
 from rocjax.verifiers.transformer.export import write_classifier
 from rocjax.verifiers.transformer.options import TransformerOptions
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 SMALL = TransformerOptions(micro_batch_tokens=256)
 ENGLISH = [
     Pool(

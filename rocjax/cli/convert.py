@@ -5,6 +5,7 @@ import argparse
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.pools import save_evalplus_samples, save_pools, with_evalplus_labels
 from rocjax.pools.write import check_output
+from rocjax.words import size_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,4 +26,4 @@ def run(args: argparse.Namespace) -> None:
         pools = with_evalplus_labels(pools, args.evalplus_results)
     save = save_pools if args.to == "pools" else save_evalplus_samples
     save(pools, args.out, overwrite=args.overwrite)
-    print(f"Wrote {len(pools):,} queries and {sum(map(len, pools)):,} responses to {args.out}")
+    print(f"Wrote {size_of(pools)} to {args.out}")

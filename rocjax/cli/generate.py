@@ -8,6 +8,7 @@ from rocjax.errors import InputError
 from rocjax.sampling import Generator, generate_pools
 from rocjax.sampling.server import check_whole
 from rocjax.sampling.tasks import TASKS
+from rocjax.words import size_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,4 +43,4 @@ def run(args: argparse.Namespace) -> None:
         out=args.out,
         overwrite=args.overwrite,
     )
-    print(f"Wrote {len(pools):,} queries and {sum(map(len, pools)):,} responses to {args.out}")
+    print(f"Wrote {size_of(pools)} to {args.out}")

@@ -6,6 +6,7 @@ import rocjax
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.settings import keep_compiled_programs
 from rocjax.pools.write import check_output
+from rocjax.words import size_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,4 +24,4 @@ def run(args: argparse.Namespace) -> None:
     pools = verifier.add_scores(read_input(args), args.name)
     rocjax.save_pools(pools, args.out, overwrite=args.overwrite)
     added = ", ".join(list(pools[0].scores)[-len(verifier.heads) :])
-    print(f"{args.out}: {sum(map(len, pools))} responses of {len(pools)} queries scored as {added}")
+    print(f"{args.out}: {size_of(pools)} scored as {added}")

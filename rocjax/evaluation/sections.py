@@ -77,7 +77,9 @@ def sections(
             [
                 "Theory and simulation on the same pool agree by construction. So here the paper's "
                 "formulas predict from a random half of each pool, and the rule is run on the "
-                "other half, using each response once.",
+                "other half, using each response once. Near the size of a half, part of the error "
+                "is the method's own: the formula for BoN draws with replacement, and RS is "
+                "measured only on queries whose other half reaches the threshold.",
                 *picture("held-out"),
                 Section("The errors as a table", [_held_out_table(metrics)]),
                 _limit_table(metrics),

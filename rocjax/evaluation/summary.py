@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from rocjax.evaluation.methods import METHODS, Row
 from rocjax.evaluation.tables import Cell, Table, printable
+from rocjax.words import counted
 
 SHOWN = 6  # verifiers that a figure can tell apart
 
@@ -30,11 +31,6 @@ def budget_names(metrics: Row, prefix: str) -> list[str]:
     """Column headings, with a dagger on the budgets beyond most pools."""
     budgets = metrics["data"]["budgets"]
     return [f"{prefix}{row['n']}{'' if row['supported'] else '†'}" for row in budgets]
-
-
-def counted(number: int, noun: str = "query", plural: str = "queries") -> str:
-    """A number and its noun."""
-    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def describe_data(metrics: Row) -> str:

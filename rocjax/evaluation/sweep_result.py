@@ -17,6 +17,7 @@ from rocjax.evaluation.style import figure_style, new_figure, safe_label, save_f
 from rocjax.evaluation.tables import Cell, Table, write_csv
 from rocjax.files import PathLike, write_json, write_text
 from rocjax.pools.pool import Pool
+from rocjax.words import counted
 
 _METHOD = (
     "Every accuracy is on queries that chose nothing, averaged over seeds. Intervals are 95% "
@@ -24,7 +25,7 @@ _METHOD = (
     "matrix.csv lists, and are not adjusted for the number of comparisons.",
     "A verifier trained for a budget has one checkpoint and one tuned setting, chosen at that "
     "budget, or by the mean over heads. A baseline has its own for each budget evaluated. Where "
-    "the setting `select` is given, it chooses for all.",
+    "the setting select is given, it chooses for all.",
     "bon is without replacement. rs takes a threshold for each query from that query's scores, "
     "which cannot be deployed. crs has one threshold for all queries, which can; here it is set to "
     "the mean cost from the held-out scores, without their labels. Tied scores can leave part of "
@@ -202,7 +203,7 @@ class SweepResult:
         ]
         lead = (
             f"{metrics['queries']} held-out queries with base rate {metrics['base_rate']:.3f}; "
-            f"{len(self.rows[0].accuracy)} seed(s)."
+            f"{counted(len(self.rows[0].accuracy), 'seed', 'seeds')}."
         )
         write_text(folder / "report.html", render_page("Sweep", sections, lead=[lead, *self.notes]))
         return folder / "report.html"

@@ -18,6 +18,7 @@ from rocjax.pools.repeats import REPEATS, Repeats
 from rocjax.pools.sources import Source, find_sources
 from rocjax.pools.text import check_depth
 from rocjax.pools.values import REDUCTIONS, BadValue, Reading, column_key, is_missing, shown
+from rocjax.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -161,8 +162,8 @@ class _File:
         columns = next(iter(self._columns.values()))
         responses = sum(len(next(iter(row.lists.values()), ())) for row in drafts)
         shape = "" if layout is not OWN else " (a pool a row)" if columns.wide else " (long form)"
-        text = f"{self.source.name}: {layout.name} layout{shape}, {len(drafts):,} queries"
-        text += f", {responses:,} responses." if responses else "."
+        text = f"{self.source.name}: {layout.name} layout{shape}, {counted(len(drafts))}"
+        text += f", {counted(responses, 'response', 'responses')}." if responses else "."
         if layout is not OWN or not columns.wide or not set(columns.of.values()) <= _STORED:
             text += f" Fields: {columns.describe()}."
             if columns.unused and layout.derive is None and layout.name not in REPEATS:

@@ -3,6 +3,7 @@
 python eval/bench_objective.py
 """
 
+import argparse
 import functools
 import statistics
 
@@ -68,6 +69,7 @@ def rounds(side, size, spread):
 
 
 def main():
+    argparse.ArgumentParser(description=__doc__.splitlines()[0]).parse_args()
     print(hardware())
     print("| K | Spread | Side | ms a call | Compile, s | Peak MB | Largest error | Ratio |")
     print("|---|---|---|---|---|---|---|---|")

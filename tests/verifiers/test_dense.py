@@ -7,6 +7,8 @@ from sklearn.linear_model import LogisticRegression
 import rocjax
 from rocjax.pools import two_cue_pools
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 def test_linear_with_bce_is_logistic_regression_whatever_the_features_units(tmp_path):
     plain = two_cue_pools(32, 64)

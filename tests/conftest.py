@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -20,6 +21,8 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     # Compiling takes most of the tests' time. Those that check accuracy use `optimised`.
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    # Tracing and plotting make many objects, and a full collection walks all that was imported.
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="module")

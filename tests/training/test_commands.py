@@ -98,6 +98,7 @@ def test_pools_with_nothing_to_rank_are_refused(cues, tmp_path):
         rocjax.train(wrong, tmp_path / "run")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_demo_learns_and_says_that_its_data_is_generated(cli, tmp_path):
     status, output = cli("demo", "--out", tmp_path)
     assert status == 0 and "generated" in output

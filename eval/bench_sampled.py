@@ -16,6 +16,7 @@ from timing import hardware
 import rocjax
 from rocjax.evaluation import mean_interval, paired_interval
 from rocjax.training import validation
+from rocjax.training.batches import shared_encodings
 from rocjax.training.config import resolve
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
@@ -44,6 +45,7 @@ def accuracies(trainer, weights, val):
     return validation.rank(scores, val).bon(16, replace=False)
 
 
+@shared_encodings()
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("train", help="labelled pools of text, of which 1,000 are used")
@@ -55,13 +57,13 @@ def main():
     base_rate = np.mean([pool.labels.mean() for pool in val])
     print(f"{hardware()}; {len(val)} validation queries with a base rate of {base_rate:.3f}")
     print("| Backward pass | Seed | Steps | Seconds | Bo16 |\n|---|---|---|---|---|")
-    found, cache, steps = {name: [] for name in WAYS}, {}, {}
+    found, steps = {name: [] for name in WAYS}, {}
     for seed in range(args.seeds):
         base = resolve(rocjax.Config(model="tiny", objective="bon:32", seed=seed), pools)
         model = build(base, pools, heads=1, seed=seed)
         for name, way in WAYS.items():
             config = dataclasses.replace(base, **way)
-            trainer = Trainer.prepare(model, config, Loss.of(config), pools, val, cache)
+            trainer = Trainer.prepare(model, config, Loss.of(config), pools, val)
             train(trainer, PROBE)  # compiles
             if name not in steps:
                 steps[name] = round(PROBE * args.seconds / train(trainer, PROBE)[1])

@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +19,7 @@ from rocjax.verifiers.base import MicroBatch, Verifier, bucket
 
 log = logging.getLogger(__name__)
 
-EncodingCache = dict[Any, "Encoded"]
-"""Lets the runs of a sweep share encodings."""
+_shared: ContextVar[dict[Any, "Encoded"]] = ContextVar("shared encodings")
 
 
 class Encoded(NamedTuple):
@@ -29,11 +30,19 @@ class Encoded(NamedTuple):
     item_of: NDArray[np.intp]
 
 
-def encode_pools(
-    model: Verifier, pools: Sequence[Pool], cache: EncodingCache | None = None
-) -> list[Encoded]:
+@contextmanager
+def shared_encodings() -> Iterator[None]:
+    """Meanwhile, encode each pool once for all verifiers with the same `encoding_key`."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def encode_pools(model: Verifier, pools: Sequence[Pool]) -> list[Encoded]:
     key = model.encoding_key()
-    known = {} if cache is None or key is None else cache
+    known = {} if key is None else _shared.get({})
     fresh = [pool for pool in dict.fromkeys(pools) if (key, pool) not in known]
     for pool in progress_bar(fresh, "encoding", unit="pool"):
         known[key, pool] = _encode(model, pool)

@@ -7,6 +7,7 @@ from rocjax.errors import InputError
 from rocjax.evaluation import Evaluation, evaluate
 from rocjax.files import PathLike, is_taken, write_text
 from rocjax.pools import arithmetic_pools, save_pools
+from rocjax.training.batches import shared_encodings
 from rocjax.training.config import Config
 from rocjax.training.train import train
 
@@ -21,6 +22,7 @@ _NOTE = (
 )
 
 
+@shared_encodings()
 def demo(out: PathLike = "rocjax-demo") -> Evaluation:
     """Generate pools, train for bon:2, for bon:32 and with BCE, and write all three's report.
 
@@ -41,7 +43,9 @@ def demo(out: PathLike = "rocjax-demo") -> Evaluation:
         config = Config(model="ngram", objective=objective, steps=200, eval_every=40)
         run = folder / "runs" / name
         verifier = train(pools["train"], run, config, val=pools["val"], overwrite=True)
-        test = verifier.add_scores(test, f"{name} ({objective})")
+        column = f"{name} ({objective})"
+        scored = verifier.add_scores(pools["test"], column)  # the same pools, so encoded once
+        test = [a.with_scores(column, b.scores[column]) for a, b in zip(test, scored, strict=True)]
     evaluation = evaluate(test)
     evaluation.save(folder, title="rocjax demo", note=_NOTE)
     return evaluation

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
 from rocjax.training import schedule, validation
-from rocjax.training.batches import Batches, Encoded, EncodingCache, encode_pools
+from rocjax.training.batches import Batches, Encoded, encode_pools
 from rocjax.training.config import Config
 from rocjax.training.data import has_both_classes
 from rocjax.training.devices import Devices
@@ -61,7 +61,6 @@ class Trainer:
         loss: Loss,
         pools: Sequence[Pool],
         val: Sequence[Pool],
-        cache: EncodingCache | None = None,
     ) -> Self:
         """`config` must be resolved."""
         assert config.batch_size
@@ -73,9 +72,9 @@ class Trainer:
                 f"{config.objective} has nothing to rank."
             )
         network = Network.of(model, len(loss.heads), Devices.all(config.shards))
-        encoded = encode_pools(model, mixed if skip else pools, cache)
+        encoded = encode_pools(model, mixed if skip else pools)
         batches = Batches(model, encoded, config.batch_size, config.pool_size, config.seed, skip)
-        return cls(config, loss, network, batches, encode_pools(model, val, cache))
+        return cls(config, loss, network, batches, encode_pools(model, val))
 
     def start(self) -> State:
         devices = self.network.devices

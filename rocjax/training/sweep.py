@@ -15,7 +15,7 @@ from rocjax.objectives import Budget
 from rocjax.pools import Pool, warn_shared_prompts
 from rocjax.pools.pool import prompt_digests, query_digest
 from rocjax.training import validation
-from rocjax.training.batches import EncodingCache
+from rocjax.training.batches import shared_encodings
 from rocjax.training.config import Config, resolve
 from rocjax.training.data import check_labelled, fingerprint, short_pools, shuffled_queries, split
 from rocjax.training.loss import Loss, parse_budget
@@ -169,12 +169,12 @@ def _folds(
     ]
 
 
+@shared_encodings()
 def _execute(jobs: list[Job], keep_runs: bool) -> None:
-    cache: EncodingCache = {}
     left = [job for job in jobs if not job.is_finished(keep_run=keep_runs)]
     with only_bar(left, "sweep", total=len(jobs), initial=len(jobs) - len(left), unit="run") as bar:
         for job in bar:
-            job.execute(cache, keep_run=keep_runs)
+            job.execute(keep_run=keep_runs)
 
 
 def _rows(

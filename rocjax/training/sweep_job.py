@@ -16,7 +16,7 @@ from rocjax.files import atomic, write_text
 from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.training import validation
-from rocjax.training.batches import EncodingCache, encode_pools
+from rocjax.training.batches import encode_pools
 from rocjax.training.config import Config
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, parse_budget
@@ -93,10 +93,10 @@ class Job:
         with np.load(self.path, allow_pickle=False) as stored:
             return Outcome(*(stored[field] for field in Outcome._fields))
 
-    def execute(self, cache: EncodingCache, *, keep_run: bool) -> None:
+    def execute(self, *, keep_run: bool) -> None:
         config, split, loss = self.config, self.split, Loss.of(self.config)
         model = build(config, split.training, heads=len(loss.heads), seed=config.seed)
-        trainer = Trainer.prepare(model, config, loss, split.training, split.val, cache)
+        trainer = Trainer.prepare(model, config, loss, split.training, split.val)
         if keep_run:
             self.run.create(config, model, split.training, split.val)
         shape = len(loss.heads), len(self.budgets)
@@ -116,7 +116,7 @@ class Job:
             if not weights:
                 raise
             write_text(self.path.with_suffix(".stopped"), str(error))
-        network, test = trainer.network, encode_pools(model, split.test, cache)
+        network, test = trainer.network, encode_pools(model, split.test)
         placed = map(network.devices.place_parameters, weights.values())
         held_out = np.array([np.concatenate(network.score(own, test)) for own in placed], "f4")
         with atomic(self.path) as scratch:

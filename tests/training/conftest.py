@@ -19,3 +19,13 @@ def cue_file(cues, tmp_path_factory):
     path = tmp_path_factory.mktemp("pools") / "cues.jsonl"
     rocjax.save_pools(cues, path)
     return path
+
+
+@pytest.fixture
+def encoded(monkeypatch):
+    """The id of each pool that `ngram` encodes, once for each time."""
+    from rocjax.verifiers.ngram.model import NgramVerifier  # jax must load after configuration
+
+    ids, encode = [], NgramVerifier.encode
+    monkeypatch.setattr(NgramVerifier, "encode", lambda m, p: ids.append(p.id) or encode(m, p))
+    return ids

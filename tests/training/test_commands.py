@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.verifiers.ngram.model import NgramVerifier
 
 
 def test_flags_override_the_config_and_scores_reach_the_pool_file(cli, cues, tmp_path, monkeypatch):
@@ -100,9 +99,7 @@ def test_pools_with_nothing_to_rank_are_refused(cues, tmp_path):
 
 
 @pytest.mark.usefixtures("optimised")
-def test_the_demo_learns_and_says_that_its_data_is_generated(cli, tmp_path, monkeypatch):
-    encoded, encode = [], NgramVerifier.encode
-    monkeypatch.setattr(NgramVerifier, "encode", lambda m, p: encoded.append(p.id) or encode(m, p))
+def test_the_demo_learns_and_says_that_its_data_is_generated(cli, tmp_path, encoded):
     status, output = cli("demo", "--out", tmp_path)
     assert len(encoded) == 400 + 100 + 300
     assert status == 0 and "generated" in output

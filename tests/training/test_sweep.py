@@ -72,13 +72,7 @@ def test_a_diverged_run_and_small_pools_are_reported_and_a_leak_is_refused(cues,
         rocjax.sweep(cues, tmp_path / "mine", grid)
 
 
-def test_the_command_keeps_runs_shares_encodings_and_escapes_names(
-    cli, sums, tmp_path, monkeypatch
-):
-    from rocjax.verifiers.ngram.model import NgramVerifier
-
-    encoded, encode = [], NgramVerifier.encode
-    monkeypatch.setattr(NgramVerifier, "encode", lambda m, p: encoded.append(p.id) or encode(m, p))
+def test_the_command_keeps_runs_shares_encodings_and_escapes_names(cli, sums, tmp_path, encoded):
     rocjax.save_pools(sums, tmp_path / "pools.jsonl")
     (tmp_path / "grid.toml").write_text(
         'budgets = ["bon:2"]\n[train]\nsteps = 4\neval_every = 4\nobjective = "bce,bt"\n'

@@ -1,5 +1,5 @@
 import gc
-import importlib
+import importlib.util
 import inspect
 import os
 import tempfile
@@ -15,9 +15,17 @@ from rocjax.pools import arithmetic_pools, two_cue_pools
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+# Each mark's tests compile for hardware that is absent: the module that they need, and its name.
+COMPILERS = {
+    "needs_libtpu": ("libtpu", "libtpu"),
+    "needs_cuda_tools": ("jax_cuda13_plugin", "JAX's CUDA plugin"),
+}
+
 
 def pytest_configure(config):
     """Give all test processes one scratch cache of compiled programs, away from the user's."""
+    for mark, (_, name) in COMPILERS.items():
+        config.addinivalue_line("markers", f"{mark}: skip unless {name} is installed")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="rocjax-tests-")
         config.add_cleanup(folder.cleanup)
@@ -31,6 +39,15 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     # Tracing and plotting make many objects, and a full collection walks all that was imported.
     gc.set_threshold(100_000)
+
+
+def pytest_collection_modifyitems(items):
+    for mark, (module, name) in COMPILERS.items():
+        if importlib.util.find_spec(module) is None:
+            skip = pytest.mark.skip(reason=f"{name} is not installed; the `compile` extra has it")
+            for item in items:
+                if item.get_closest_marker(mark):
+                    item.add_marker(skip)
 
 
 @pytest.fixture(scope="module")

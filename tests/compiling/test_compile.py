@@ -1,6 +1,5 @@
 """`rocjax compile`, with the real TPU and GPU compilers."""
 
-import importlib.util
 import json
 import os
 import subprocess
@@ -17,11 +16,6 @@ LAYERS, WIDTH, MLP, VOCABULARY = 2, 256, 512, 4096
 CONFIG = {"model_type": "llama", "num_hidden_layers": LAYERS, "hidden_size": WIDTH}
 CONFIG |= {"intermediate_size": MLP, "num_attention_heads": 2, "vocab_size": VOCABULARY}
 WEIGHTS = VOCABULARY * WIDTH + LAYERS * (4 * WIDTH + 3 * MLP) * WIDTH  # but for norms and head
-
-needs_compilers = pytest.mark.skipif(
-    not all(map(importlib.util.find_spec, ("libtpu", "jax_cuda13_plugin"))),
-    reason="the `compile` extra is not installed",
-)
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +40,7 @@ def run_compile(folder, target, *flags, **variables):
     return json.loads((folder / "out.json").read_text()), done.stdout
 
 
-@needs_compilers
+@pytest.mark.needs_libtpu
 def test_a_small_model_compiles_for_a_tpu_slice(folder):
     flags = "--shards 8 --gather none --dtype bfloat16 --micro-batch-tokens 256 --steps 10"
     found, text = run_compile(folder, "v5e-8", *flags.split())
@@ -64,7 +58,7 @@ def test_a_small_model_compiles_for_a_tpu_slice(folder):
     assert "Lower bounds" in text and "--gather trained" in text and "--dtype" not in text
 
 
-@needs_compilers
+@pytest.mark.needs_cuda_tools
 def test_a_run_that_does_not_fit_a_gpu_gets_advice(folder):
     found, text = run_compile(folder, "a100-80gb", XLA_PYTHON_CLIENT_MEM_FRACTION="0.0005")
     np.testing.assert_allclose(found["state_gb"] * GB, 16 * WEIGHTS, rtol=0.02)
@@ -104,8 +98,13 @@ print(json.dumps([call.exchange, call.operations.total()]))
 """
 
 
-@needs_compilers
-@pytest.mark.parametrize("target", ["v4-8", "h100-80gb:4"])
+@pytest.mark.parametrize(
+    "target",
+    [
+        pytest.param("v4-8", marks=pytest.mark.needs_libtpu),
+        pytest.param("h100-80gb:4", marks=pytest.mark.needs_cuda_tools),
+    ],
+)
 def test_each_turn_of_a_scan_counts_with_either_compiler(target):
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"

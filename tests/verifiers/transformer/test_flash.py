@@ -19,13 +19,7 @@ from rocjax.compute.devices import arrange
 from rocjax.verifiers.transformer.attention import attend, check, flash
 from rocjax.verifiers.transformer.attention.mask import Mask
 
-pytestmark = [
-    pytest.mark.skipif(
-        not (find_spec("tokamax") and find_spec("jax_cuda13_plugin")),
-        reason="the `compile` extra is not installed",
-    ),
-    pytest.mark.filterwarnings("ignore:jax.experimental.pallas.dot:DeprecationWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:jax.experimental.pallas.dot:DeprecationWarning")
 
 A100, L4 = parse_target("a100-80gb"), parse_target("l4-24gb")
 TURING = parse_target("t4-16gb")
@@ -167,12 +161,14 @@ def assert_nothing_is_read_back(compiled):
     ("target", "head_width"),
     [(parse_target("h100-80gb:2"), 64), (L4, 128)],
 )
+@pytest.mark.needs_cuda_tools
 def test_the_kernel_compiles(in_pallas, target, head_width):
     compiled = compile_layers(target, 384, head_width=head_width)
     assert is_fused(compiled)
     assert_nothing_is_read_back(compiled)
 
 
+@pytest.mark.needs_cuda_tools
 def test_the_mask_of_a_wide_row_is_never_whole(in_pallas):
     compiled = compile_layers(L4, 32768)
     assert is_fused(compiled)
@@ -183,12 +179,14 @@ def test_the_mask_of_a_wide_row_is_never_whole(in_pallas):
 @pytest.mark.parametrize(
     ("target", "settings"), [(TURING, {}), (A100, {"dtype": "float32"}), (A100, {"softcap": 50.0})]
 )
+@pytest.mark.needs_cuda_tools
 def test_the_fallback_reads_nothing_back_from_a_gpu(target, settings):
     compiled = compile_layers(target, 2048, **settings)
     assert not is_fused(compiled)
     assert_nothing_is_read_back(compiled)
 
 
+@pytest.mark.needs_cuda_tools
 def test_the_fallback_s_memory_is_linear_in_the_width():
     narrow, wide = (
         compile_layers(A100, width, "float32", 16).memory_analysis().temp_size_in_bytes
@@ -197,6 +195,7 @@ def test_the_fallback_s_memory_is_linear_in_the_width():
     assert wide < 9 * narrow
 
 
+@pytest.mark.needs_cuda_tools
 def test_a_kernel_that_does_not_compile_gives_the_fallback(in_pallas, caplog):
     """An L4 has too little shared memory for the widest heads."""
     assert not is_fused(compile_layers(L4, 128, head_width=256))

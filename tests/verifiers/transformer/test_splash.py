@@ -1,7 +1,6 @@
 """The splash attention kernel, run in Pallas's interpreter, against a plain softmax."""
 
 import functools
-from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
@@ -155,7 +154,7 @@ def test_float32_products_are_not_rounded_in_either_pass():
     assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
-@pytest.mark.skipif(not find_spec("libtpu"), reason="the `compile` extra is not installed")
+@pytest.mark.needs_libtpu
 def test_the_backward_pass_does_not_repeat_the_forward_kernel():
     chip = jax.sharding.SingleDeviceSharding(describe_devices(parse_target("v5e-4"))[0])
     inputs = shapes(4096, jnp.bfloat16)
@@ -178,7 +177,7 @@ def test_what_the_kernel_cannot_take_is_refused():
     assert not splash.supports(*shapes(1024, jnp.bfloat16, head_width=512)[:2])
 
 
-@pytest.mark.skipif(not find_spec("libtpu"), reason="the `compile` extra is not installed")
+@pytest.mark.needs_libtpu
 def test_a_scan_over_layers_does_not_build_the_whole_mask():
     mesh = arrange(describe_devices(parse_target("v5e-4"))[:1], 1)
 

@@ -1,14 +1,20 @@
-"""Recognise a query again, to warn of one that is in both training and evaluation data."""
+"""Recognise a query again, to keep a verifier from being judged on what it was trained on."""
 
 import hashlib
+import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 from typing import Any
 
+from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.pools.score_notes import score_note
+from rocjax.pools.views import selected
 from rocjax.tallies import Tally, tally
+
+log = logging.getLogger(__name__)
 
 _TELLING_LENGTH = 120  # characters from which a response does not recur under another question
 
@@ -125,13 +131,73 @@ def warn_shared_prompts(
         The number of evaluated pools whose prompt was seen, ignoring letter case and spacing, or
         whose responses were seen under a reworded prompt.
     """
-    items: Sequence[Any] = trained if isinstance(trained, Sequence) else list(trained)
-    seen = {item for item in items if isinstance(item, str)}
-    pools = [item for item in items if isinstance(item, Pool)] if seen else items
-    seen |= prompt_digests(pools) | response_digests(pools)
+    seen = _digests(trained)
     shared = [Pool(pool.id, source=pool.source) for pool in evaluated if _is_seen(seen, pool)]
     warn_seen(shared, len(evaluated), role)
     return len(shared)
+
+
+def _digests(trained: Iterable[Pool] | Iterable[str]) -> set[str]:
+    items: Sequence[Any] = trained if isinstance(trained, Sequence) else list(trained)
+    seen = {item for item in items if isinstance(item, str)}
+    pools = [item for item in items if isinstance(item, Pool)] if seen else items
+    return seen | prompt_digests(pools) | response_digests(pools)
+
+
+def without_shared_queries(
+    trained: Iterable[Pool] | Iterable[str], validation: Sequence[Pool]
+) -> Sequence[Pool]:
+    """Return the validation pools that are not in the training data, and log how many were.
+
+    Args:
+        trained: The training pools, or the digests of them that a run stores.
+        validation: The pools that are to choose a checkpoint.
+
+    Raises:
+        InputError: If none is left.
+    """
+    seen = _digests(trained)
+    shared = [_is_seen(seen, pool) for pool in validation]
+    return _without(validation, shared, "validation queries are also in the training data")
+
+
+def without_seen_queries(pools: Sequence[Pool], verifiers: Collection[str]) -> Sequence[Pool]:
+    """Return the pools on which none of these verifiers was trained, and log how many others.
+
+    It goes by the notes that a run leaves as it scores. A query is left out for all the verifiers,
+    so that they are compared on the same queries.
+
+    Raises:
+        InputError: If none is left.
+    """
+    seen_by = [
+        [name for name in verifiers if score_note(pool, name).seen_in == "training"]
+        for pool in pools
+    ]
+    names = ", ".join(dict.fromkeys(name for names in seen_by for name in names))
+    shared = list(map(bool, seen_by))
+    return _without(pools, shared, f"queries are also in the training data of {names}")
+
+
+def _without(pools: Sequence[Pool], shared: list[bool], fact: str) -> Sequence[Pool]:
+    if not any(shared):
+        return pools
+    first = pools[shared.index(True)].origin
+    if all(shared):
+        raise InputError(
+            f"All {len(pools):,} {fact}, such as {first}, so any accuracy would be optimistic. "
+            "Give other queries, or pass --keep-shared-queries to use these."
+        )
+    log.warning(
+        "Warning: %s of %s %s, so they are left out. The first is %s. To use them all the same, "
+        "pass --keep-shared-queries.",
+        f"{sum(shared):,}",
+        f"{len(pools):,}",
+        fact,
+        first,
+    )
+    kept = selected(pools, [at for at, is_shared in enumerate(shared) if not is_shared])
+    return list(kept) if isinstance(pools, list) else kept
 
 
 def warn_seen(shared: Sequence[Pool], total: int, role: str) -> None:

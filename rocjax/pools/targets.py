@@ -16,6 +16,9 @@ TARGET_HELP = (
     "answer), or a score column as NAME or score.NAME (default: labels, or else rewards)"
 )
 
+_LARGEST_REWARD = 1e100  # so that sums of squares stay finite
+_OUTLIER_FACTOR = 500
+
 
 @dataclasses.dataclass(frozen=True)
 class Target:
@@ -75,6 +78,33 @@ class Target:
         if self.kind == "majority":
             return _agrees_with_majority(pool)
         return pool.need(self.kind)
+
+
+def check_rewards(pools: Sequence[Pool], target: Target) -> None:
+    """Stop at a reward so far from the others that every mean would only count such rewards.
+
+    That is how a code for a failure looks, such as −1e9. Its distance from the middle reward is at
+    least 500, and 500 times that of any nearer reward. A long tail has no such gap.
+    """
+    if not target.graded or not len(pools):
+        return
+    levels = np.unique(np.concatenate([target.values(pool) for pool in pools]))
+    middle, limit = 0.0, _LARGEST_REWARD
+    if len(levels) and np.abs(levels).max() <= limit:
+        middle = np.median(levels)
+        distances = np.sort(np.abs(levels - middle))[len(levels) // 2 :]
+        gaps = distances[1:] > _OUTLIER_FACTOR * np.maximum(distances[:-1], 1)
+        if not gaps.any():
+            return
+        limit = distances[gaps.argmax()]
+    for pool in pools:
+        values = target.values(pool)
+        if (far := np.flatnonzero(np.abs(values - middle) > limit)).size:
+            raise InputError(
+                f"{pool.origin}: {target.name}[{far[0]}] is {values[far[0]]:g}, an outlier that "
+                "would decide every mean. If it marks a failure, give it the lowest real reward, "
+                "or make it null and pass --skip-incomplete. Otherwise clip or rescale the rewards."
+            )
 
 
 def _agrees_with_majority(pool: Pool) -> NDArray[np.int8]:

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import pytest
 
+from rocjax.errors import InputError
 from rocjax.pools import Pool, warn_shared_prompts
-from rocjax.pools.overlap import response_digests
+from rocjax.pools.overlap import response_digests, without_shared_queries
 
 
 def sums(pairs):
@@ -58,3 +59,11 @@ def test_the_digests_that_runs_store_never_change():
         "8253a281a2d55efa",
         "f9dc87ae8c157be3",
     ]
+
+
+def test_shared_queries_are_left_out_of_validation_and_counted(caplog):
+    fresh = sums((a, 100 - a) for a in range(20, 25))
+    assert without_shared_queries(TRAINED, [*TRAINED[:3], *fresh]) == fresh
+    assert "3 of 8 validation queries are also in the training data" in caplog.text
+    with pytest.raises(InputError, match=r"All 3 validation queries.*--keep-shared-queries"):
+        without_shared_queries(TRAINED, TRAINED[:3])

@@ -92,7 +92,7 @@ def check_rewards(pools: Sequence[Pool], target: Target) -> None:
     middle, limit = 0.0, _LARGEST_REWARD
     if len(levels) and np.abs(levels).max() <= limit:
         middle = np.median(levels)
-        distances = np.sort(np.abs(levels - middle))[len(levels) // 2 :]
+        distances = np.sort(np.abs(levels - middle))[(len(levels) - 1) // 2 :]
         gaps = distances[1:] > _OUTLIER_FACTOR * np.maximum(distances[:-1], 1)
         if not gaps.any():
             return

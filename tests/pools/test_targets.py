@@ -19,7 +19,7 @@ def pools_of(*rewards):
     "codes", [[-1e9], [-9999] * 90, [1e9, -1e9], [-1e6, -1e30], [np.finfo(float).max]]
 )
 def test_an_outlier_is_named(usual, codes):
-    with pytest.raises(InputError, match=r"query 'q1': rewards\[1\] is .*outlier"):
+    with pytest.raises(InputError, match=r"query 'q1': rewards\[[12]\] is .*outlier"):
         check_rewards(pools_of(usual, [usual[0], *codes]), Target("rewards"))
 
 

@@ -1,6 +1,7 @@
 """The package as it is installed."""
 
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -50,3 +51,19 @@ def test_the_bounds_leave_out_versions_that_fail_with_jax():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     bounds = {r.name: r.specifier for r in map(Requirement, project["dependencies"])}
     assert "0.12.0" not in bounds["flax"] and "0.11.30" not in bounds["orbax-checkpoint"]
+    assert "0.12.1" in bounds["jax"] and "0.12.2" not in bounds["jax"]
+
+
+def test_the_tests_install_without_libtpu_or_cuda():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+
+    def needed_by(extra):
+        for requirement in map(Requirement, project["optional-dependencies"][extra]):
+            if requirement.name != "rocjax":
+                yield str(requirement)
+                continue
+            for included in requirement.extras:
+                yield from needed_by(included)
+
+    assert not re.search("tpu|cuda|nvidia", " ".join(needed_by("test")))
+    assert re.search("tpu", " ".join(needed_by("compile")))

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test docs install
+.PHONY: demo test test-wheel docs install
 
 demo: install
 	$(BIN)/rocjax demo
@@ -13,6 +13,9 @@ test: .venv/installed-test
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+test-wheel:
+	.ci/test-wheel
 
 docs: .venv/installed-docs
 	rm -rf build/docs

@@ -62,22 +62,35 @@ _ZEROEVAL_CAVEATS = (
     "The labels and answers come from the grader of the installed rocjax, which makes a few "
     "mistakes. Report rocjax's version with your results.",
 )
+_SMOLLM_CREDIT = (
+    "Responses sampled from SmolLM2-135M-Instruct (Allal et al., 2025), to questions that rocjax "
+    "generated. The files come with rocjax, so nothing is downloaded."
+)
+_SMOLLM_CAVEATS = (
+    "The questions are generated two-step arithmetic problems in eight wordings. The splits share "
+    "the wordings and many single steps, but no question.",
+    "A label checks the final number, not the working.",
+    "The `ngram` verifier checks arithmetic, so it has an advantage on these questions.",
+    "The model saw six solved examples, which the prompts leave out.",
+)
 
 _DATA_SETS = (
     DataSet(
         "smollm",
-        credit="Responses sampled from SmolLM2-135M-Instruct (Allal et al., 2025), to questions "
-        "that rocjax generated. The files come with rocjax, so nothing is downloaded.",
+        credit=_SMOLLM_CREDIT,
+        licence="Apache 2.0.",
+        caveats=(*_SMOLLM_CAVEATS, "The score `logprob` depends on those examples."),
+        parts=("train", "val", "test", "large"),
+    ),
+    DataSet(
+        "smollm-10k",
+        credit=_SMOLLM_CREDIT,
         licence="Apache 2.0.",
         caveats=(
-            "The questions are generated two-step arithmetic problems in eight wordings. The "
-            "splits share the wordings and many single steps, but no question.",
-            "A label checks the final number, not the working.",
-            "The model saw six solved examples, which the prompts leave out. The score `logprob` "
-            "depends on them.",
-            "The `ngram` verifier checks arithmetic, so it has an advantage on these questions.",
+            *_SMOLLM_CAVEATS,
+            "No question is in `smollm`, and the wordings have other shares than there.",
         ),
-        parts=("train", "val", "test", "large"),
+        parts=("train", "val", "test"),
     ),
     DataSet(
         "gsm8k",

@@ -98,7 +98,8 @@ def _check_published(path: Path, head: str | None) -> None:
     if as_url(path):
         raise InputError(f"{path} is not a run: it has no run.json. Only a run can be a URL.")
     could_be_hub = not path.exists() and len(path.parts) == 2 and not path.parent.exists()
-    if not (could_be_hub or (path / "config.json").is_file()) or (path / "checkpoints").exists():
+    has_config = any((path / name).is_file() for name in ("config.json", "adapter_config.json"))
+    if not (could_be_hub or has_config) or (path / "checkpoints").exists():
         raise InputError(f"{path} is neither a run (it has no run.json) nor a model folder.")
     if head is not None:
         raise InputError(f"{path} is not a run, so it has no head {head!r}.")

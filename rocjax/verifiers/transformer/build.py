@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,18 @@ import numpy as np
 from rocjax.errors import InputError
 from rocjax.files import read_json
 from rocjax.pools.pool import Pool
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.frozen import FeatureStore, FrozenTransformer
 from rocjax.verifiers.transformer.language_model import (
     as_exported,
     as_language_model,
     restore_readout,
 )
-from rocjax.verifiers.transformer.model_config import check_supported, read_architecture
+from rocjax.verifiers.transformer.model_config import (
+    is_openrlhf,
+    is_token_classifier,
+    read_architecture,
+)
+from rocjax.verifiers.transformer.model_folder import ModelFolder, find_model, weight_files
 from rocjax.verifiers.transformer.options import (
     PUBLISHED,
     StepSettings,
@@ -43,33 +47,31 @@ from rocjax.verifiers.transformer.source import (
     TEXT_FORM_KEY,
     complete_config,
     load_tokenizer,
-    locate,
 )
-from rocjax.verifiers.transformer.steps.published import is_token_classifier, step_options, with_tag
+from rocjax.verifiers.transformer.steps.published import step_options, with_tag
 from rocjax.verifiers.transformer.steps.scoring import StepTransformer
+from rocjax.verifiers.transformer.template import rewrite
 from rocjax.verifiers.transformer.text import TEXT_VERSION
 from rocjax.verifiers.transformer.tiny import tiny_config, tiny_tokenizer
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer, TunedTransformer
 from rocjax.verifiers.transformer.weights import (
     Weights,
-    head_rows,
     narrowed,
     placeholders,
     random_weights,
     read_weights,
-    weight_files,
 )
 
 log = logging.getLogger(__name__)
 
-# Names that show which label of a two-label head is the better response.
-_LABEL_PAIRS = [
-    ("incorrect", "correct"),
-    ("wrong", "correct"),
-    ("negative", "positive"),
-    ("rejected", "chosen"),
-    ("bad", "good"),
-]
+_JOINED_TURNS = "{% for turn in messages %}{{ turn['content'] }}{% endfor %}"
+_OPENRLHF_END = r"""{%+ endset -%}
+{%- if add_generation_prompt or messages[-1]['role'] != 'assistant' -%}
+    {{- rocjax_open -}}
+{%- else -%}
+    {%- set rocjax_closed = rocjax_open.rstrip('\n') -%}
+    {{- rocjax_closed + ('' if rocjax_closed.endswith(eos_token) else ' ' + eos_token) -}}
+{%- endif -%}"""
 
 
 def build(
@@ -103,18 +105,14 @@ def build(
         )
     if model == "tiny":
         blueprint, weights = as_language_model(*_tiny(options, pools, seed), [], model)
-    elif shapes_only:
-        folder, commit = locate(model, options.revision, weights=False)
-        blueprint, weights = _load(model, folder, commit, options, training=True, shapes_only=True)
-    elif options.tuning == "frozen":
-        folder, commit = locate(model, options.revision)
-        stamps = {_stamp(file) for file in folder.iterdir() if file.is_file()}
-        store, head = _load_frozen(model, folder, commit, options, frozenset(stamps))
+    elif options.tuning == "frozen" and not shapes_only:
+        store, head = _load_frozen(find_model(model, options.revision), options)
         if options.probe_layers:
             return Probe.for_pools(store, pools, columns, hidden=hidden, heads=heads, seed=seed)
         return FrozenTransformer(store, _with_heads(store.blueprint, head, heads, seed))
     else:
-        blueprint, weights = _load(model, *locate(model, options.revision), options, training=True)
+        found = find_model(model, options.revision, weights=not shapes_only)
+        blueprint, weights = _load(found, options, training=True, shapes_only=shapes_only)
     architecture = blueprint.reader.architecture
     if pools:
         sample = [pool.take(range(min(len(pool), 64))) for pool in pools[:: 1 + len(pools) // 32]]
@@ -142,23 +140,19 @@ def published(
     An export reads as many tokens as its run did, unless `max_length` is given.
     """
     options = dataclasses.replace(_own(options), tuning="full")
-    folder, commit = locate(model, options.revision)
-    check_supported(config := read_json(folder / CONFIG_FILE), model)
-    options = step_options(options, config, steps, model)
-    blueprint, weights = _load(
-        model, folder, commit, options, training=False, max_length=max_length
-    )
+    found = find_model(model, options.revision)
+    options = step_options(options, found.config, steps, model)
+    blueprint, weights = _load(found, options, training=False, max_length=max_length)
     if options.readout == "steps":
         if steps.tag is not None:
-            files = weight_files(folder, model)
-            blueprint, weights = with_tag(blueprint, weights, steps, files, model)
+            blueprint, weights = with_tag(blueprint, weights, steps, found.files, model)
         # Nothing in a published classifier says which separator its training used.
-        guessed = steps.tag is None and STEPS_KEY not in config
+        guessed = steps.tag is None and STEPS_KEY not in found.config
         advice = " If it was trained with another separator, give that as --step-tag." * guessed
         level = logging.WARNING if guessed else logging.INFO
         log.log(level, "%s reads %s.%s", model, blueprint.reader.description, advice)
     elif READOUT_KEY in blueprint.config:
-        blueprint, weights = as_exported(blueprint, weights, weight_files(folder, model), model)
+        blueprint, weights = as_exported(blueprint, weights, found.files, model)
     if "score.weight" not in weights:
         raise InputError(
             f"{model} has no sequence-classification head, so it gives no scores. Train one: "
@@ -173,17 +167,13 @@ def language_model(
 ) -> Transformer:
     """Load a decoder from a Hub name or a folder, to score with its mean log-probability."""
     options = dataclasses.replace(_own(options), tuning="frozen")
-    folder, commit = locate(model, options.revision)
-    blueprint, weights = _load(
-        model, folder, commit, options, training=False, max_length=max_length
-    )
-    architecture = blueprint.reader.architecture
-    if (
-        not architecture.causal
-        or "score.weight" in weights
-        or is_token_classifier(blueprint.config)
-    ):
-        kind = "a reward model" if architecture.causal else "an encoder"
+    found = find_model(model, options.revision)
+    blueprint, weights = _load(found, options, training=False, max_length=max_length)
+    causal = blueprint.reader.architecture.causal
+    # A policy that PPO trained has a value head, and is still a language model.
+    scores = "score.weight" in weights and not found.value_head
+    if not causal or scores or is_token_classifier(found.config):
+        kind = "a reward model" if causal else "an encoder"
         raise InputError(f"{model} is {kind}, so it gives no log-probabilities.")
     options = dataclasses.replace(options, readout="likelihood", likelihood="mean")
     blueprint = dataclasses.replace(blueprint, options=options)
@@ -211,7 +201,9 @@ def restore(
         weights = narrowed(weights, options.dtype) if narrow else weights
     else:
         files = weight_files(folder, origin)
-        weights = _read(files, complete, architecture, options, origin)
+        weights = read_weights(
+            files, complete, architecture, origin, steps=options.readout == "steps"
+        )
     # The saved template is the one that the run trained with, so it is not rewritten here.
     tokenizer, form = load_tokenizer(folder, origin, exact=True), record.get("text_form", "auto")
     version = record.get("text_version", 1)
@@ -260,33 +252,24 @@ def _tiny(
     return Blueprint("tiny", None, config, [], reader, None, options), weights
 
 
-def _stamp(file: Path) -> tuple[int, ...]:
-    status = file.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
 @functools.lru_cache(maxsize=1)
-def _load_frozen(
-    model: str, folder: Path, commit: str | None, options: TransformerOptions, stamps: Hashable
-) -> tuple[FeatureStore, Weights]:
+def _load_frozen(found: ModelFolder, options: TransformerOptions) -> tuple[FeatureStore, Weights]:
     """Load a backbone and its head once for all the runs of a sweep, unless its files change."""
-    blueprint, weights = _load(model, folder, commit, options, training=True)
+    blueprint, weights = _load(found, options, training=True)
     head = weights.keys() & blueprint.reader.architecture.head_shapes(1)
     store = ProbeStore if options.probe_layers else FeatureStore
     return store(blueprint, weights), {name: weights[name] for name in head}
 
 
 def _load(
-    model: str,
-    folder: Path,
-    commit: str | None,
+    found: ModelFolder,
     options: TransformerOptions,
     *,
     training: bool,
     shapes_only: bool = False,
     max_length: int | None = None,
 ) -> tuple[Blueprint, Weights]:
-    config = read_json(folder / CONFIG_FILE)
+    model, config, folder = found.name, found.config, found.tokenizer_folder
     complete = complete_config(config, model)
     architecture = read_architecture(complete, model)
     if (setting := language_model_setting(options)) and not architecture.causal:
@@ -298,26 +281,25 @@ def _load(
         narrow = (config.get("dtype") or config.get("torch_dtype")) == "bfloat16"
         files, weights = [], placeholders(architecture.backbone_shapes(), stored_in_bfloat16=narrow)
     else:
-        files = weight_files(folder, model)
-        weights = _read(files, complete, architecture, options, model)
+        files, steps = list(found.files), options.readout == "steps"
+        weights = read_weights(files, complete, architecture, model, steps=steps)
     tokenizer = load_tokenizer(folder, model)
     version = None if training else exported_version(config, folder, model)
     if version:  # An export records its run's max_length in its tokenizer.
         max_length = max_length or tokenizer.model_max_length
     options = dataclasses.replace(options, max_length=max_length or options.max_length)
-    if "score.weight" in weights:
-        pad = complete["pad_token_id"]  # The head was trained where transformers pools.
-    elif tokenizer.pad_token_id == tokenizer.eos_token_id:
-        pad = None  # A new head reads the true last token; an export adds a pad token of its own.
-    else:
-        pad = tokenizer.pad_token_id
+    pad = _skipped_pad(found, tokenizer, complete, has_head="score.weight" in weights)
+    if is_openrlhf(config) and options.readout == "head":
+        _end_in_eos(tokenizer, model)
+    if training and found.value_head and options.readout == "head":
+        log.info("Training starts from the value head of %s.", model)
     form = text_form(options, config, tokenizer, model)
     reader = reader_for(tokenizer, architecture, options, pad, form, version or TEXT_VERSION)
     date = rewrite_template(reader, training=training)
     warn_of_clock(reader, model)
     kept = [] if options.tuning == "full" else files
-    name = model if commit else folder.resolve().name
-    blueprint = Blueprint(name, commit, config, kept, reader, None, options, date)
+    name = model if found.commit else found.folder.resolve().name
+    blueprint = Blueprint(name, found.commit, config, kept, reader, None, options, date)
     blueprint, weights = as_language_model(blueprint, weights, files, model)
     if options.readout == "steps" and not training:
         return blueprint, weights  # Its tag is not yet settled.
@@ -335,38 +317,30 @@ def _load(
     return blueprint, weights
 
 
-def _read(
-    files: Sequence[Path],
-    config: Mapping[str, Any],
-    architecture: Architecture,
-    options: TransformerOptions,
-    origin: str,
-) -> Weights:
-    """Read a checkpoint, with its head, if it has one, reduced to a single score."""
-    labels = [str(name) for _, name in sorted((int(i), n) for i, n in config["id2label"].items())]
-    # transformers assumes these two labels where a config names none.
-    if labels == ["LABEL_0", "LABEL_1"] and head_rows(files, architecture, origin) == 1:
-        labels = labels[:1]
-    classifier = any("Classification" in name for name in config["architectures"] or [])
-    per_token = is_token_classifier(config)
-    weights = read_weights(
-        files, architecture, len(labels), classifier=classifier, origin=origin, per_token=per_token
+def _skipped_pad(
+    found: ModelFolder, tokenizer: Any, config: Mapping[str, Any], *, has_head: bool
+) -> int | None:
+    """Return the token that a decoder's head passes over at the end of a text, if there is one."""
+    if not has_head:
+        # A new head reads a final EOS, and its export gets a pad token of its own.
+        return None if tokenizer.pad_token_id == tokenizer.eos_token_id else tokenizer.pad_token_id
+    if found.value_head or is_openrlhf(found.config):
+        return None  # Their trainers find the last token by the attention mask.
+    # A trainer puts its tokenizer's pad token in the config, which PEFT does not save.
+    from_base = found.tokenizer_folder == found.folder and not (found.folder / CONFIG_FILE).exists()
+    known = from_base and tokenizer.pad_token_id is not None
+    return tokenizer.pad_token_id if known else config["pad_token_id"]
+
+
+def _end_in_eos(tokenizer: Any, origin: str) -> None:
+    """Make the tokenizer's template write the text on which OpenRLHF trains a reward model."""
+    if not tokenizer.eos_token:
+        raise InputError(f"{origin}: OpenRLHF scores at EOS, but the tokenizer has none.")
+    tokenizer.chat_template = tokenizer.chat_template or _JOINED_TURNS
+    rewrite(
+        tokenizer,
+        lambda template: "{% set rocjax_open %}\n" + template.removesuffix("\n") + _OPENRLHF_END,
     )
-    if per_token and options.readout != "steps":  # Its head judges steps, so it is of no use.
-        return {name: weight for name, weight in weights.items() if not name.startswith("score")}
-    if per_token and labels == ["LABEL_0", "LABEL_1"]:  # as TRL's PRM trainer leaves them
-        labels = list(_LABEL_PAIRS[0])
-    if "score.weight" not in weights or len(labels) == 1:
-        return weights
-    lower = tuple(label.lower() for label in labels)
-    if lower not in _LABEL_PAIRS and lower[::-1] not in _LABEL_PAIRS:
-        raise InputError(
-            f"{origin}: the head has {len(labels)} labels ({', '.join(labels[:5])}), and it is "
-            "not clear which means a correct response. Use a model with one output. For two, name "
-            'them "incorrect" and "correct" under id2label in a copy of config.json.'
-        )
-    log_odds = np.array([[-1], [1]] if lower in _LABEL_PAIRS else [[1], [-1]], np.float32)
-    return weights | {name: w @ log_odds for name, w in weights.items() if name.startswith("score")}
 
 
 def _with_heads(blueprint: Blueprint, weights: Weights, heads: int, seed: int) -> Weights:
@@ -374,6 +348,8 @@ def _with_heads(blueprint: Blueprint, weights: Weights, heads: int, seed: int) -
     weights = random_weights(blueprint.reader.architecture.head_shapes(1), seed) | weights
     if blueprint.options.readout == "steps":
         weights = {"score.bias": np.zeros(1, np.float32)} | weights
+    elif blueprint.reader.architecture.causal:
+        weights.pop("score.bias", None)  # It changes no order, and an export has no place for it.
     if blueprint.readout.kind != "head":  # so that hybrid starts as the likelihood
         weights["score.weight"] = np.zeros_like(weights["score.weight"])
     for name in weights.keys() & {"score.weight", "score.bias"}:

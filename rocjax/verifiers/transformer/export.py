@@ -22,6 +22,7 @@ from rocjax.verifiers.transformer.weights import LM_HEAD, Weights, write_weights
 
 _STALE = (
     *("_name_or_path", "_num_labels", "num_labels", "problem_type", "torch_dtype"),
+    *("value_head_prefix", "normalize_reward", "mean", "std"),  # OpenRLHF's
     *(READOUT_KEY, STEPS_KEY),
 )
 _NEW_PAD = "<|rocjax_pad|>"

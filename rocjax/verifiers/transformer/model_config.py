@@ -27,6 +27,7 @@ _CLASSES = (
     "ForPreTraining",
     "ForSequenceClassification",
 )
+_OPENRLHF_CLASSES = ("rewardmodel", "llmforsequenceregression")
 # Options that change the arithmetic, with the one value that is implemented.
 _REQUIRED = {
     "add_cross_attention": False,
@@ -55,6 +56,24 @@ Config = Mapping[str, Any]
 Fields = dict[str, Any]
 
 
+def is_classifier(config: Config) -> bool:
+    """Whether the config names a class that has a trained head."""
+    names = config.get("architectures") or []
+    return any("Classification" in name or name.lower() in _OPENRLHF_CLASSES for name in names)
+
+
+def is_token_classifier(config: Config) -> bool:
+    return any(
+        name.endswith("ForTokenClassification") for name in config.get("architectures") or []
+    )
+
+
+def is_openrlhf(config: Config) -> bool:
+    """Whether OpenRLHF trained it. An export may have kept the keys of the model before it."""
+    marked = "value_head_prefix" in config or "normalize_reward" in config
+    return marked and not any(key.startswith("rocjax_") for key in config)
+
+
 def check_supported(config: Any, origin: str) -> None:
     """Stop unless `config`, as read from `config.json`, describes a model that is implemented."""
     name = config.get("model_type") if isinstance(config, dict) else None
@@ -66,11 +85,13 @@ def check_supported(config: Any, origin: str) -> None:
     family = FAMILIES[name]
     kinds = (*_CLASSES, "ForTokenClassification") if family.causal else _CLASSES
     known = [(start + kind).lower() for start in family.classes for kind in kinds]
+    known += _OPENRLHF_CLASSES if family.causal and is_openrlhf(config) else ()
     for model_class in config.get("architectures") or []:
         if model_class.lower() not in known:
             raise InputError(
                 f"{origin}: the architecture {model_class} is not supported. Use a bare model, a "
-                "language model, a sequence classifier, or a decoder's token classifier."
+                "language model, a sequence classifier, a decoder's token classifier, or a reward "
+                "model of OpenRLHF."
             )
     direction = {"is_causal": family.causal} | ({} if family.causal else {"is_decoder": False})
     for option, value in {**_REQUIRED, **direction, **_REQUIRED_OF.get(name, {})}.items():

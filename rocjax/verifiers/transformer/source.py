@@ -1,5 +1,6 @@
 """Finds a model's files, in a folder or on the Hub, and reads its config and tokenizer."""
 
+import functools
 import logging
 import os
 import re
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 CONFIG_FILE = "config.json"
 SINGLE_FILE = "model.safetensors"
 INDEX_FILE = "model.safetensors.index.json"
+ADAPTER_CONFIG = "adapter_config.json"
+ADAPTER_FILE = "adapter_model.safetensors"
+VALUE_HEAD_FILE = "value_head.safetensors"
 TEXT_FORM_KEY = "rocjax_text_form"
 """Where an export's config records the text that it reads."""
 TEXT_VERSION_KEY = "rocjax_text_version"
@@ -39,11 +43,12 @@ CARD_TAG = "- rocjax"
 
 _TOKENIZER_FILE = "tokenizer.json"
 _VOCABULARIES = (_TOKENIZER_FILE, "vocab.txt", "vocab.json", "tokenizer.model")
+_LARGE_DOWNLOADS = [SINGLE_FILE, INDEX_FILE, "model-*.safetensors"]
 _DOWNLOADS = [
     CONFIG_FILE,
-    SINGLE_FILE,
-    INDEX_FILE,
-    "model-*.safetensors",
+    ADAPTER_CONFIG,
+    ADAPTER_FILE,
+    VALUE_HEAD_FILE,
     *_VOCABULARIES,
     "merges.txt",
     "tokenizer_config.json",
@@ -51,6 +56,12 @@ _DOWNLOADS = [
     "added_tokens.json",
     "chat_template.jinja",
 ]
+_WEIGHTS = re.compile(r"([^./][^/]*)\.(safetensors|bin|pt|pth|ckpt|npz)")
+# The whole model once more in another format, and a trainer's state.
+_NOT_NEEDED = re.compile(
+    r"(pytorch_|openvino_)?model(_fsdp|_qint8.*|\.(fp16|bf16|fp32))?(-\d+-of-\d+)?|consolidated.*|"
+    r"training_args|(optimizer|scheduler|scaler|sampler|rng_state)([-_.]?\d+)*"
+)
 # Texts on which a loaded tokenizer is compared with its file.
 _SPACINGS = [f"the{space}answer" for space in ("", " ", "  ", "\n", "\t")]
 _PROBES = [*_SPACINGS, "So it's 12345.67, isn't it?\n\n    x_1 = \\frac{a}{2}; café 答案 ≤ π"]
@@ -75,26 +86,58 @@ def locate(model: str, revision: str | None, *, weights: bool = True) -> tuple[P
     """Return the folder of a model, downloaded if need be, and its commit if it is from the Hub."""
     folder = local_path(model, "a model's folder").expanduser()
     if folder.is_dir():
-        if not (folder / CONFIG_FILE).is_file():
+        if not any((folder / name).is_file() for name in (CONFIG_FILE, ADAPTER_CONFIG)):
             raise InputError(f"{model}: there is no {CONFIG_FILE}, so this is not a model folder.")
         return folder, None
     if folder.exists() or not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", model):
         raise InputError(f"{model}: no such model folder, and this is no Hub name (owner/model).")
     with hub_errors(model):
         # The config comes first, so that an unsupported model is refused before its download.
-        config = Path(huggingface_hub.hf_hub_download(model, CONFIG_FILE, revision=revision))
-        check_supported(read_json(config), model)
+        config = _download_config(model, revision)
         commit = config.parent.name
-        wanted = [name for name in _DOWNLOADS if weights or "safetensors" not in name]
+        names = _hub_files(model, commit)
+        adapter = [ADAPTER_FILE] if ADAPTER_CONFIG in names else []
+        refuse_unread(names, [*adapter, VALUE_HEAD_FILE], model)
+        wanted = _DOWNLOADS + _LARGE_DOWNLOADS * weights
         try:
             huggingface_hub.snapshot_download(
                 model, revision=commit, allow_patterns=wanted, tqdm_class=_LateBar
             )
         except errors.LocalEntryNotFoundError:
             # Offline, a copy that transformers cached may lack files that nobody needs.
-            if weights and not any(config.parent.glob("model*.safetensors")):
+            if weights and not any(config.parent.glob("*model*.safetensors")):
                 raise
     return config.parent, commit
+
+
+def _download_config(model: str, revision: str | None) -> Path:
+    try:
+        config = Path(huggingface_hub.hf_hub_download(model, CONFIG_FILE, revision=revision))
+    except errors.EntryNotFoundError:
+        return Path(huggingface_hub.hf_hub_download(model, ADAPTER_CONFIG, revision=revision))
+    check_supported(read_json(config), model)
+    return config
+
+
+@functools.cache
+def _hub_files(model: str, commit: str) -> list[str]:
+    try:
+        return huggingface_hub.list_repo_files(model, revision=commit)
+    except Exception:  # Offline, the cache has all that there is.
+        return []
+
+
+def refuse_unread(names: Sequence[str], read: Sequence[str], origin: str) -> None:
+    """Stop at a file of weights that may be a part of the model, but is not among those `read`."""
+    stems = {Path(name).stem for name in read if name in names}
+    for match in filter(None, map(_WEIGHTS.fullmatch, names)):
+        if match[1] not in stems and not _NOT_NEEDED.fullmatch(match[1]):
+            raise InputError(
+                f"{origin}: nothing reads the weights in {match[0]}, so the scores could be those "
+                f"of another model. rocjax reads {SINGLE_FILE} or its shards, {ADAPTER_FILE} with "
+                f"its {ADAPTER_CONFIG}, and {VALUE_HEAD_FILE}, but no pickle. Convert the file, or "
+                "give a folder without it if it is no part of the model."
+            )
 
 
 @contextmanager
@@ -138,6 +181,10 @@ def complete_config(config: Any, origin: str) -> dict[str, Any]:
         return import_transformers().AutoConfig.for_model(**config).to_dict()
     except Exception as error:  # Each config class validates in its own way.
         raise InputError(f"{origin}: {CONFIG_FILE} is not valid ({error}).") from error
+
+
+def has_tokenizer(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in _VOCABULARIES)
 
 
 def load_tokenizer(folder: Path, origin: str, *, exact: bool = False) -> Any:
@@ -202,7 +249,7 @@ def _probe(tokenizer: Any) -> list[tuple[int, ...]]:
 
 def _from_pretrained(class_name: str, folder: Path, origin: str, **settings: Any) -> Any:
     # Without a vocabulary, transformers would build an empty tokenizer and not complain.
-    if not any((folder / name).is_file() for name in _VOCABULARIES):
+    if not has_tokenizer(folder):
         raise InputError(f"{origin}: there is no tokenizer (tokenizer.json) beside the weights.")
     try:
         tokenizer = getattr(import_transformers(), class_name).from_pretrained(

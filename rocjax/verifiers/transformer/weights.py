@@ -7,22 +7,25 @@ matrix is `[inputs, outputs]`.
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
-from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
 from rocjax.errors import InputError
-from rocjax.files import read_json
+from rocjax.verifiers.transformer.adapter import AdapterConfig, with_adapter
 from rocjax.verifiers.transformer.architecture import Architecture, Shapes
-from rocjax.verifiers.transformer.families import Family
-from rocjax.verifiers.transformer.source import INDEX_FILE, SINGLE_FILE
+from rocjax.verifiers.transformer.model_config import (
+    is_classifier,
+    is_openrlhf,
+    is_token_classifier,
+)
+from rocjax.verifiers.transformer.source import ADAPTER_CONFIG, ADAPTER_FILE, SINGLE_FILE
+from rocjax.verifiers.transformer.tensors import Tensor, read_tensors
 
 Weights = dict[str, Any]
 """Each is a NumPy array or a `LazyWeight`."""
@@ -31,6 +34,15 @@ LM_HEAD = "lm_head.weight"
 
 # How the tensors begin that a model stores outside its backbone.
 _HEAD_PREFIXES = ("classifier.", "pre_classifier.", "head.", "score.", "lm_head.")
+_UNNAMED = ["LABEL_0", "LABEL_1"]
+# Names that show which label of a two-label head is the better response.
+_LABEL_PAIRS = [
+    ("incorrect", "correct"),
+    ("wrong", "correct"),
+    ("negative", "positive"),
+    ("rejected", "chosen"),
+    ("bad", "good"),
+]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,15 +66,6 @@ class LazyWeight:
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
         return np.asarray(self)[index]
-
-
-class _Tensor(NamedTuple):
-    """Where a tensor is, and what its file's header says of it."""
-
-    path: Path
-    name: str
-    shape: tuple[int, ...]
-    dtype: str
 
 
 def read(weight: Any) -> Any:
@@ -97,49 +100,81 @@ def narrowed(weights: Weights, dtype: str) -> Weights:
     }
 
 
-def weight_files(folder: Path, origin: str) -> list[Path]:
-    """List a model's safetensors files, after the index if it is sharded."""
-    if (folder / SINGLE_FILE).is_file():
-        return [folder / SINGLE_FILE]
-    if not (folder / INDEX_FILE).is_file():
-        raise InputError(
-            f"{origin}: there is no {SINGLE_FILE} or {INDEX_FILE}. Pickled weights such as "
-            "pytorch_model.bin are not loaded; convert them to safetensors."
-        )
-    index = read_json(folder / INDEX_FILE)
-    if not isinstance(index, dict) or not isinstance(index.get("weight_map"), dict):
-        raise InputError(f"{origin}: {INDEX_FILE} has no weight_map.")
-    shards = sorted(set(map(str, index["weight_map"].values())))
-    for shard in shards:
-        if Path(shard).name != shard or not (folder / shard).is_file():
-            raise InputError(f"{origin}: {INDEX_FILE} names {shard}, which is not in the folder.")
-    return [folder / INDEX_FILE, *(folder / shard for shard in shards)]
-
-
 def read_weights(
     files: Sequence[Path],
+    config: Mapping[str, Any],
     architecture: Architecture,
-    labels: int,
-    *,
-    classifier: bool,
     origin: str,
-    per_token: bool = False,
+    *,
+    steps: bool,
 ) -> Weights:
-    """Find the backbone, and read as much of the head as there is; all of it for a `classifier`.
+    """Find the backbone, and read as much of the head as there is, reduced to a single score.
 
-    With `per_token`, the head is that of a decoder's token classifier, which may have a bias.
+    `config` is complete. Any tensor that is missing or left over is an error. The head of a token
+    classifier is kept only to score `steps`.
     """
-    tensors = dict(_tensors(files, architecture.traits, origin))
-    shapes = architecture.backbone_shapes()
-    head = architecture.head_shapes(labels)
-    if per_token:
-        own = _token_head(architecture)
-        tensors = {re.sub(rf"^{own}\.", "score.", name): at for name, at in tensors.items()}
-        head |= {"score.bias": (labels,)} if "score.bias" in tensors else {}
-    for module in ("pooler", "score"):
-        part = {name: shape for name, shape in head.items() if name.startswith(module)}
-        if classifier or tensors.keys() & _stored_as(part, architecture).keys():
+    tensors = _tensors(files, architecture, config.get("tie_word_embeddings", False), origin)
+    tensors = {n: t for n, t in tensors.items() if not re.fullmatch(architecture.traits.ignored, n)}
+    module = _head_module(tensors, config, architecture)
+    if module and "score.weight" not in tensors:
+        tensors = {re.sub(rf"^{re.escape(module)}\.", "score.", n): t for n, t in tensors.items()}
+    labels = [str(name) for _, name in sorted((int(i), n) for i, n in config["id2label"].items())]
+    (output,) = _stored_as({"score.weight": ()}, architecture)
+    # transformers assumes two labels where a config names none, and an adapter has no config.
+    assumed = labels == _UNNAMED or any(file.name == ADAPTER_FILE for file in files)
+    if assumed and output in tensors and tensors[output].shape[:1] == (1,):
+        labels = labels[:1]
+    shapes, head = architecture.backbone_shapes(), architecture.head_shapes(len(labels))
+    head |= {"score.bias": (len(labels),)} if module and "score.bias" in tensors else {}
+    for start in ("pooler", "score"):
+        part = {name: shape for name, shape in head.items() if name.startswith(start)}
+        if is_classifier(config) or tensors.keys() & _stored_as(part, architecture).keys():
             shapes |= part
+    weights = _fitted(tensors, shapes, architecture, origin)
+    weights |= {name: read(weights[name]) for name in head.keys() & weights.keys()}
+    if "score.weight" not in weights or (is_token_classifier(config) and not steps):
+        return {name: weight for name, weight in weights.items() if not name.startswith("score")}
+    if is_openrlhf(config) and config.get("normalize_reward"):
+        mean, std = (np.float32(config.get(*key)) for key in [("mean", 0), ("std", 1)])
+        weights["score.bias"] = (weights.get("score.bias", np.zeros(1, np.float32)) - mean) / std
+        weights["score.weight"] = weights["score.weight"] / std
+    if is_token_classifier(config) and labels == _UNNAMED:  # as TRL's PRM trainer leaves them
+        labels = list(_LABEL_PAIRS[0])
+    return weights if len(labels) == 1 else _with_log_odds(weights, labels, origin)
+
+
+def _head_module(
+    tensors: Mapping[str, Tensor], config: Mapping[str, Any], architecture: Architecture
+) -> str | None:
+    """Name a decoder's head, which may have a bias, unless it is a sequence classifier's."""
+    if is_token_classifier(config):
+        return _token_head(architecture)
+    modules = ["v_head.summary"]
+    if is_openrlhf(config):
+        modules += [str(config.get("value_head_prefix")), "value_head"]
+    return next((m for m in modules if architecture.causal and f"{m}.weight" in tensors), None)
+
+
+def _token_head(architecture: Architecture) -> str:
+    return "classifier" if architecture.family == "gpt2" else "score"
+
+
+def _with_log_odds(weights: Weights, labels: Sequence[str], origin: str) -> Weights:
+    lower = tuple(label.lower() for label in labels)
+    if lower not in _LABEL_PAIRS and lower[::-1] not in _LABEL_PAIRS:
+        raise InputError(
+            f"{origin}: the head has {len(labels)} labels ({', '.join(labels[:5])}), and it is "
+            "not clear which means a correct response. Use a model with one output. For two, name "
+            'them "incorrect" and "correct" under id2label in a copy of config.json.'
+        )
+    log_odds = np.array([[-1], [1]] if lower in _LABEL_PAIRS else [[1], [-1]], np.float32)
+    return weights | {name: w @ log_odds for name, w in weights.items() if name.startswith("score")}
+
+
+def _fitted(
+    tensors: Mapping[str, Tensor], shapes: Shapes, architecture: Architecture, origin: str
+) -> Weights:
+    """Give each of our weights its part of a tensor, and check that this uses every tensor."""
     stored = _stored_as(shapes, architecture)
     for problem, names in [
         ("missing", stored.keys() - tensors.keys()),
@@ -153,7 +188,7 @@ def read_weights(
             )
     weights: Weights = {}
     for stored_name, parts in stored.items():
-        tensor = tensors.pop(stored_name)
+        tensor = tensors[stored_name]
         *rows, columns = shapes[parts[0]]
         order = -1 if _transposed(parts[0], architecture) else 1
         expected = (*rows, columns * len(parts))[::order]
@@ -164,44 +199,26 @@ def read_weights(
             )
         for number, name in enumerate(parts):
             span = slice(number * columns, (number + 1) * columns)
-            load = functools.partial(_load, tensor, order < 0, span, origin)
-            weight = LazyWeight(shapes[name], load, tensor.dtype == "BF16")
-            weights[name] = read(weight) if name in head else weight
+            load = functools.partial(_load, tensor, order < 0, span)
+            weights[name] = LazyWeight(shapes[name], load, tensor.dtype == "BF16")
     return weights
-
-
-def _token_head(architecture: Architecture) -> str:
-    return "classifier" if architecture.family == "gpt2" else "score"
 
 
 def read_lm_head(
     files: Sequence[Path], architecture: Architecture, *, tied: bool, origin: str
 ) -> Weights:
     """Find a decoder's `[vocabulary, width]` output matrix. If that is its table, return none."""
-    (table,) = _stored_as({"tokens.weight": ()}, architecture)
-    all_others = rf"(?!({re.escape(LM_HEAD)}|{re.escape(table)})$).*"
-    tensors = dict(
-        _tensors(files, dataclasses.replace(architecture.traits, ignored=all_others), origin)
-    )
-    tensor, shape = tensors.get(LM_HEAD), (architecture.vocabulary, architecture.width)
-    if tensor is None and tied:
-        return {}
-    if tensor is None or tensor.shape != shape:
+    tensors = _tensors(files, architecture, tied, origin)
+    tensor, table = tensors.get(LM_HEAD), tensors[_table(architecture)]
+    if tensor is None or tensor.shape != table.shape:
         raise InputError(
-            f"{origin}: there is no tensor {LM_HEAD} of shape {shape}, so it is no language model."
+            f"{origin}: there is no tensor {LM_HEAD} of shape {table.shape}, so it is no language "
+            "model."
         )
-    load = functools.partial(_load, transposed=False, columns=slice(None), origin=origin)
     # As in transformers, a stored head that differs from the table comes before the config's word.
-    if tied and np.array_equal(load(tensor), load(tensors[table])):
+    if tied and (tensor is table or np.array_equal(tensor.load(), table.load())):
         return {}
-    return {LM_HEAD: LazyWeight(shape, functools.partial(load, tensor), tensor.dtype == "BF16")}
-
-
-def head_rows(files: Sequence[Path], architecture: Architecture, origin: str) -> int | None:
-    """Return the number of outputs of a checkpoint's head, if it has one."""
-    (name,) = _stored_as({"score.weight": ()}, architecture)
-    tensor = dict(_tensors(files, architecture.traits, origin)).get(name)
-    return tensor.shape[0] if tensor and tensor.shape else None
+    return {LM_HEAD: LazyWeight(table.shape, tensor.load, tensor.dtype == "BF16")}
 
 
 def write_weights(
@@ -236,36 +253,38 @@ def random_weights(shapes: Shapes, seed: int) -> Weights:
     return weights
 
 
-@contextmanager
-def _opened(path: Path, origin: str) -> Iterator[Any]:
-    try:
-        with safe_open(path, framework="numpy") as file:
-            yield file
-    except SafetensorError as error:
-        raise InputError(f"{origin}: {path.name} is damaged ({error}).") from error
+def _tensors(
+    files: Sequence[Path], architecture: Architecture, tied: bool, origin: str
+) -> dict[str, Tensor]:
+    """List a model's tensors without the family's prefix, and with any adapter merged."""
+    family, tensors = architecture.traits, {}
+    adapter = {file.name: file for file in files if file.name in (ADAPTER_CONFIG, ADAPTER_FILE)}
+    for name, tensor in read_tensors((f for f in files if f.name not in adapter), origin).items():
+        # The first BERT checkpoints use TensorFlow's names for a norm's weights.
+        name = name.replace("Norm.gamma", "Norm.weight").replace("Norm.beta", "Norm.bias")
+        tensors[name.removeprefix(family.prefix)] = tensor
+    # An adapter changes the table and the output matrix separately, even if they were tied.
+    if tied and architecture.causal and _table(architecture) in tensors:
+        tensors.setdefault(LM_HEAD, tensors[_table(architecture)])
+    if adapter:
+        config = AdapterConfig.read(adapter[ADAPTER_CONFIG], origin)
+        tensors = with_adapter(
+            tensors, read_tensors(adapter.values(), origin), config, family, origin
+        )
+    for name, (_, dtype, _) in tensors.items():
+        if dtype not in ("BF16", "F16", "F32", "F64") and not re.fullmatch(family.ignored, name):
+            raise InputError(
+                f"{origin}: tensor {name} holds {dtype}. Quantised weights are not supported."
+            )
+    return tensors
 
 
-def _tensors(files: Sequence[Path], family: Family, origin: str) -> Iterator[tuple[str, _Tensor]]:
-    for path in (path.absolute() for path in files if path.name != INDEX_FILE):
-        with _opened(path, origin) as file:
-            for stored_name in file.keys():  # noqa: SIM118 (not a dict)
-                # The first BERT checkpoints use TensorFlow's names for a norm's weights.
-                name = stored_name.removeprefix(family.prefix)
-                name = name.replace("Norm.gamma", "Norm.weight").replace("Norm.beta", "Norm.bias")
-                if re.fullmatch(family.ignored, name):
-                    continue
-                header = file.get_slice(stored_name)
-                if (dtype := header.get_dtype()) not in ("BF16", "F16", "F32", "F64"):
-                    raise InputError(
-                        f"{origin}: tensor {name} holds {dtype}. Quantised weights are not "
-                        "supported."
-                    )
-                yield name, _Tensor(path, stored_name, tuple(header.get_shape()), dtype)
+def _table(architecture: Architecture) -> str:
+    return f"{architecture.traits.names['tokens']}.weight"
 
 
-def _load(tensor: _Tensor, transposed: bool, columns: slice, origin: str) -> NDArray[Any]:
-    with _opened(tensor.path, origin) as file:
-        array = file.get_tensor(tensor.name)
+def _load(tensor: Tensor, transposed: bool, columns: slice) -> NDArray[Any]:
+    array = tensor.load()
     return (array.T if transposed else array)[..., columns]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pydantic
 
 from rocjax.errors import InputError
+from rocjax.verifiers.transformer.model_config import is_token_classifier
 from rocjax.verifiers.transformer.options import STEP_REDUCTIONS, StepSettings, TransformerOptions
 from rocjax.verifiers.transformer.source import CONFIG_FILE, STEPS_KEY, complete_config
 from rocjax.verifiers.transformer.steps.text import StepReader, TagReader, unescaped
@@ -25,12 +26,6 @@ class ExportedSteps(pydantic.BaseModel, extra="forbid"):
 
     reduce: Literal[STEP_REDUCTIONS]  # type: ignore[valid-type]
     separator: str = pydantic.Field(min_length=1)
-
-
-def is_token_classifier(config: Mapping[str, Any]) -> bool:
-    return any(
-        name.endswith("ForTokenClassification") for name in config.get("architectures") or []
-    )
 
 
 def step_options(

@@ -1,4 +1,5 @@
 from . import evaluation, objectives, pools, sampling, theory, verifiers
+from .compute.encoding import shared_encodings
 from .demonstration import demo
 from .errors import InputError
 from .evaluation import evaluate
@@ -46,6 +47,7 @@ __all__ = [
     "rs_reward",
     "sampling",
     "save_pools",
+    "shared_encodings",
     "smooth_bon_accuracy",
     "smooth_bon_reward",
     "smooth_capped_rs",

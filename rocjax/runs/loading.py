@@ -49,6 +49,7 @@ def load_verifier(
     """Load a model on this machine. `rocjax.load_verifier` describes the arguments."""
     path = as_path(run_dir)
     given = Config(  # checks them
+        readout="head",
         dtype=dtype or "float32",
         shards=1 if shards is None else shards,
         max_length=PUBLISHED.max_length if max_length is None else max_length,

@@ -234,7 +234,8 @@ def restore(
 def _own(options: TransformerOptions) -> TransformerOptions:
     """Drop the other settings of a config, which would make equal verifiers differ."""
     names = [field.name for field in dataclasses.fields(TransformerOptions)]
-    return TransformerOptions(**{name: getattr(options, name) for name in names})
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    return TransformerOptions(**given)
 
 
 def _tiny(

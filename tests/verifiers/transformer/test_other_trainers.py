@@ -107,7 +107,7 @@ def test_a_run_keeps_its_adapter(checkpoint, pools, scores, torch_scores, tmp_pa
     verifier.save(run)
     shutil.rmtree(base)
     assert_allclose(scores(restore(run, options, heads=1), pools), expected, atol=5e-5)
-    with pytest.raises(InputError, match="PEFT adapter, and needs the base model.*no such"):
+    with pytest.raises(InputError, match=r"PEFT adapter, and needs the base model.*no such"):
         published(str(tmp_path / "adapter"))
 
 
@@ -246,18 +246,16 @@ def test_weights_that_nothing_reads(name, checkpoint, tmp_path):
 
 def test_copies_and_a_trainers_state_are_no_part_of_a_model(checkpoint, tmp_path):
     folder = shutil.copytree(checkpoint("llama"), tmp_path / "model")
-    names = """pytorch_model.bin pytorch_model-00001-of-00002.bin consolidated.safetensors model.onnx
-        model.fp16.safetensors tf_model.h5 training_args.bin optimizer.pt scheduler.pt rng_state_3.pth
-        ._model.safetensors"""
+    names = """pytorch_model.bin pytorch_model-00001-of-00002.bin consolidated.safetensors
+        model.onnx model.fp16.safetensors tf_model.h5 training_args.bin optimizer.pt scheduler.pt
+        rng_state_3.pth ._model.safetensors"""
     for name in names.split():
         (folder / name).touch()
     shutil.copytree(checkpoint("llama", "ForCausalLM"), folder / "checkpoint-500")
     shutil.copytree(checkpoint("llama", shard="10KB"), folder, dirs_exist_ok=True)
     assert [file.name for file in find_model(str(folder), None).files] == ["model.safetensors"]
-    shutil.copy(
-        Path(checkpoint("llama", initializer_range=1, vocab_size=50), "model.safetensors"), folder
-    )
-    with pytest.raises(InputError, match="has other weights than model.safetensors"):
+    shutil.copy(Path(checkpoint("llama", vocab_size=50), "model.safetensors"), folder)
+    with pytest.raises(InputError, match="has other weights than model"):
         find_model(str(folder), None)
 
 

@@ -4,17 +4,23 @@ A pool's message has a role and a text. Reasoning and tool calls go into that te
 cannot, such as an image, is noted.
 """
 
+import functools
 import json
+import logging
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+from rocjax.errors import InputError
 from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.reading.padding import has_null_field
 from rocjax.pools.reading.values import BadValue, Reading, as_text, is_messages, is_missing
 from rocjax.pools.reasoning import with_reasoning
 from rocjax.words import shown
+
+log = logging.getLogger(__name__)
 
 Turn = dict[str, str]
 
@@ -24,12 +30,16 @@ CUT_OFF = ("length", "max_tokens", "model_length", "content_filter", "incomplete
 
 ROLES = ("system", "developer", "user", "assistant", "tool", "function")
 
-_OTHER_ROLE_NAMES = {
-    **dict.fromkeys(["gpt", "chatgpt", "bot", "model", "function_call"], "assistant"),
-    "human": "user",
-    "observation": "tool",
+ROLE_NAMES = {
+    **dict.fromkeys(["system", "developer"], "system"),
+    **dict.fromkeys(["user", "human", "prompter"], "user"),
+    **dict.fromkeys(["assistant", "ai", "bot", "chatbot", "chatgpt", "gpt", "model"], "assistant"),
+    **dict.fromkeys(["tool", "function", "ipython", "observation", "environment"], "tool"),
+    **{"function_call": "assistant", "function_response": "tool", "tool_response": "tool"},
 }
-_TOOL_ROLES = ("tool", "function", "ipython", "environment")
+"""For each name of a role, the one that chat templates know."""
+NOT_TEXT = "is left out, as a pool holds only text."
+
 _CONTENT_FIELDS = ("content", "value", "tool_calls", "function_call", "refusal", *REASONING_FIELDS)
 _REASONING_NAME = re.compile(
     r"(reasoning|think(ing)?|thoughts?)(_?(content|text|trace|blocks))?", re.IGNORECASE
@@ -45,7 +55,12 @@ def _keyword(name: str) -> str:
 def usual_role(name: str) -> str:
     """A role under its name in `ROLES`, however it is spelled. An unknown role stays as it is."""
     word = _keyword(name)
-    return word if word in ROLES else _OTHER_ROLE_NAMES.get(word, name)
+    return word if word in ROLES else ROLE_NAMES.get(word, name)
+
+
+def template_role(name: str) -> str:
+    """A role as chat templates know it, which have no `developer` or `function`."""
+    return ROLE_NAMES.get(_keyword(name), name)
 
 
 def cut_off_column(reason: Any) -> dict[str, Any]:
@@ -132,7 +147,7 @@ def _content(content: Any, reading: Reading) -> tuple[list[str], list[str]]:
             texts.append(as_text(text))
         else:
             named = f"of the type {shown(kind)}" if typed else "with no type"
-            reading.note(f"content {named} is left out, as a pool holds only text.")
+            reading.note(f"content {named} {NOT_TEXT}")
     return thoughts, texts
 
 
@@ -188,9 +203,26 @@ def as_prompt(value: Any, reading: Reading) -> Prompt:
     return as_turns(value, "user", reading) if is_messages(value) else as_text(value)
 
 
+@contextmanager
+def reading_messages(origin: str) -> Iterator[Reading]:
+    """Read messages that come from no file. Each kind of note is logged once."""
+    reading = Reading(where=origin)
+    try:
+        yield reading
+    except BadValue as error:
+        raise InputError(f"{origin} {error}.") from None
+    for note in reading.notes():
+        _warn_once(note.removeprefix(f"{origin}: "))
+
+
+@functools.lru_cache(maxsize=256)
+def _warn_once(note: str) -> None:
+    log.warning("In chat messages, %s", note)
+
+
 def asks(turn: Turn) -> bool:
     """Whether a turn is the user's or the system's."""
-    return usual_role(turn["role"]) in ("system", "developer", "user")
+    return template_role(turn["role"]) in ("system", "user")
 
 
 def after_last_question(turns: Sequence[Turn]) -> int:
@@ -210,8 +242,7 @@ def response_text(turns: Sequence[Turn], reading: Reading) -> str:
 def _in_response(turn: Turn) -> str:
     """Tag what a tool wrote, or a grader would take it for the model's answer."""
     text = turn["content"]
-    of_tool = _keyword(usual_role(turn["role"])) in _TOOL_ROLES
-    if not of_tool or text.lstrip().startswith("<tool_response>"):
+    if template_role(turn["role"]) != "tool" or text.lstrip().startswith("<tool_response>"):
         return text
     return f"<tool_response>\n{text}\n</tool_response>"
 
@@ -237,13 +268,13 @@ def full_prompt(column: Prompt | None, turns: list[Turn], reading: Reading) -> P
         if column.strip() not in prompt_text(turns):
             reading.note("the prompt column is left out, as the conversation has another prompt.")
         return turns
-    given, own = list(map(_stripped, column)), list(map(_stripped, turns))
-    if all(turn in own for turn in given):
+    given, held = list(map(_stripped, column)), list(map(_stripped, turns))
+    if all(turn in held for turn in given):
         return turns
-    if given[0] == own[0]:
+    if given[0] == held[0]:
         reading.note("the prompt column goes on past the turns before the response; it is cut.")
         return turns
-    overlap = max(n for n in range(len(given) + 1) if given[len(given) - n :] == own[:n])
+    overlap = max(n for n in range(len(given) + 1) if given[len(given) - n :] == held[:n])
     return [*column, *turns[overlap:]]
 
 

@@ -16,7 +16,13 @@ from rocjax.verifiers.transformer.source import (
     has_export_card,
 )
 from rocjax.verifiers.transformer.steps.text import StepReader, unescaped
-from rocjax.verifiers.transformer.template import PINNED_DATE, make_verbatim, pin_date, reads_clock
+from rocjax.verifiers.transformer.template import (
+    PINNED_DATE,
+    keep_reasoning,
+    make_verbatim,
+    pin_date,
+    reads_clock,
+)
 from rocjax.verifiers.transformer.text import TEXT_VERSION, Reader
 
 log = logging.getLogger(__name__)
@@ -34,7 +40,9 @@ def reader_for(
     max_length = min(options.max_length, architecture.positions)
     if options.readout == "steps":
         separator = unescaped(options.step_separator)
-        return StepReader(tokenizer, architecture, max_length, None, separator=separator)
+        return StepReader(
+            tokenizer, architecture, max_length, None, version=version, separator=separator
+        )
     return Reader(tokenizer, architecture, max_length, pad, form, version=version)
 
 
@@ -45,8 +53,8 @@ def text_form(
     form = config.get(TEXT_FORM_KEY, "auto") if options.text_form == "auto" else options.text_form
     if form not in TEXT_FORMS:
         raise _unknown(TEXT_FORM_KEY, form, origin)
-    if form == "trl" and not tokenizer.eos_token:
-        raise InputError(f"{origin}: the text form trl ends in EOS, but the tokenizer has none.")
+    if form in ("trl", "openrlhf") and not tokenizer.eos_token:
+        raise InputError(f"{origin}: the text form {form} ends in EOS, but the tokenizer has none.")
     return form
 
 
@@ -76,6 +84,8 @@ def rewrite_template(reader: Reader, *, training: bool) -> str | None:
         normalise_roles(reader.tokenizer)
     if reader.form == "verbatim":
         make_verbatim(reader.tokenizer)
+    elif training:  # A published head, though, knows only its template's text.
+        keep_reasoning(reader.tokenizer)
     if not (training and reads_clock(reader.tokenizer)):
         return None
     pin_date(reader.tokenizer, PINNED_DATE)

@@ -1,7 +1,7 @@
 """What a readout fixes: the text that it adds, and how the model's output becomes a score."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import jinja2
@@ -15,7 +15,6 @@ from rocjax.verifiers.transformer.options import (
     scores_likelihood,
     trains_next_token,
 )
-from rocjax.verifiers.transformer.spans import read_with_spans
 from rocjax.verifiers.transformer.template import PLACEHOLDER
 from rocjax.verifiers.transformer.text import Reader, Tokens, common_prefix, encodable
 
@@ -77,22 +76,24 @@ class Readout:
         return self.log_probabilities, self.question
 
     def read(self, reader: Reader, pool: Pool) -> list[Tokens]:
-        """Tokenise a pool, mark its responses if they are scored, and append the question."""
+        """Return what `read_pools` does for one pool."""
+        return self.read_pools(reader, [pool])[0]
+
+    def read_pools(self, reader: Reader, pools: Sequence[Pool]) -> list[list[Tokens]]:
+        """Tokenise pools, mark their responses if they are scored, and append the question."""
+        read = reader.read(pools, spans=self.log_probabilities, spare=len(self.question))
+        if self.log_probabilities:  # Nothing predicts a text's first token.
+            read = [[i if i.start else i._replace(start=1) for i in items] for items in read]
         if self.question:
-            reader = dataclasses.replace(reader, max_length=reader.max_length - len(self.question))
-        if self.log_probabilities:
-            # Nothing predicts a text's first token.
-            items = [own._replace(start=max(own.start, 1)) for own in read_with_spans(reader, pool)]
-        else:
-            items = reader(pool)
-        question = np.array(self.question, np.int32)
-        return [item._replace(ids=np.concatenate([item.ids, question])) for item in items]
+            question = np.array(self.question, np.int32)
+            read = [[i._replace(ids=np.append(i.ids, question)) for i in items] for items in read]
+        return read
 
 
 def closed(reader: Reader, origin: str) -> Reader:
     """Make a reader end each response with a token, whose probability then counts too."""
     tokenizer = reader.tokenizer
-    if reader.chat or reader.form == "trl":
+    if reader.chat or reader.form in ("trl", "openrlhf"):
         return reader
     if not tokenizer.eos_token:
         raise InputError(

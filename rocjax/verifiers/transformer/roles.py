@@ -5,19 +5,11 @@ The roles are renamed in the template itself, so whatever loads an export rename
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
-from rocjax.verifiers.transformer.template import PLACEHOLDER, pieces, rewrite
-
-Turns = Sequence[Mapping[str, str]]
-
-_SPELLINGS = {
-    "system": ("developer",),
-    "user": ("human", "prompter"),
-    "assistant": ("ai", "bot", "chatbot", "chatgpt", "function_call", "gpt", "model"),
-    "tool": ("function", "function_response", "ipython", "observation", "tool_response"),
-}
+from rocjax.pools.reading.messages import ROLE_NAMES
+from rocjax.verifiers.transformer.template import PLACEHOLDER, Turns, pieces, rewrite
 
 _MARK = "{#- Added by rocjax: roles get their usual names. -#}\n"
 # A system turn and a developer turn become one, since many templates keep only one system turn.
@@ -46,9 +38,7 @@ def normalise_roles(tokenizer: Any) -> None:
         if _MARK in template:
             return template
         roles = {
-            name: name if _tests_for(template, name) else usual
-            for usual, others in _SPELLINGS.items()
-            for name in (usual, *others)
+            name: name if _tests_for(template, name) else role for name, role in ROLE_NAMES.items()
         }
         return _MARK + _RENAMING.replace("ROLES", json.dumps(roles)) + template
 
@@ -74,12 +64,13 @@ def dropped_roles(turns: Turns, render: Callable[[Turns], str]) -> list[str]:
     """
     # A dropped turn's words may also stand in another turn, or in the template.
     marks = [f"{PLACEHOLDER}{number}{PLACEHOLDER}" for number in range(len(turns))]
-    marked = render([{**turn, "content": mark} for turn, mark in zip(turns, marks, strict=True)])
+    blank = [{**turn, "content": mark} for turn, mark in zip(turns, marks, strict=True)]
+    marked = render(blank) if len(turns) > 1 else marks
     text = "".join(pieces(render(turns)))
 
     def is_read(content: str, mark: str) -> bool:
         quoted = json.dumps(content, ensure_ascii=False)[1:-1]  # as Llama 3 writes a tool's reply
-        found = any(all(piece in text for piece in pieces(own)) for own in (content, quoted))
+        found = any(all(piece in text for piece in pieces(form)) for form in (content, quoted))
         return not content.strip() or (mark in marked and found)
 
     dropped = (t["role"] for t, m in zip(turns, marks, strict=True) if not is_read(t["content"], m))

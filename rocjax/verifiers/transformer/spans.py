@@ -1,6 +1,5 @@
 """Which tokens of a text are its response, and where they lie in a packed row."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from rocjax.compute.verifier import MicroBatch
 from rocjax.pools.pool import Pool
 from rocjax.verifiers.transformer.packing import Rows
-from rocjax.verifiers.transformer.text import STAND_INS, Reader, Tokens, common_prefix
+from rocjax.verifiers.transformer.text import Reader, Tokens
 
 
 class SpanRows(NamedTuple):
@@ -37,25 +36,7 @@ class SpanRows(NamedTuple):
 
 def read_with_spans(reader: Reader, pool: Pool) -> list[Tokens]:
     """Tokenise a pool, and mark each response together with any token that closes it."""
-    items = reader(pool)
-    if reader.pair:
-        return items  # The tokenizer has marked the second text of each pair.
-    whole = dataclasses.replace(reader, max_length=np.iinfo(np.int32).max)
-    one, other, spare = (own.ids for own in whole(Pool(pool.id, pool.prompt, responses=STAND_INS)))
-    other = spare if np.array_equal(one, other) else other
-    opening = one[: common_prefix(one, other)]
-    # A chat template may write more after the closing token, such as a line break.
-    trailing = max(common_prefix(one[::-1], other[::-1]) - 1, 0)
-    uncut = whole(pool) if not reader.cuts_middle and any(item.cut for item in items) else items
-    marked = []
-    for item, full in zip(items, uncut, strict=True):
-        if item.cut and reader.cuts_middle:
-            start = min(item.start, len(item.ids))
-        else:
-            lost = len(full.ids) - len(item.ids)
-            start = max(common_prefix(opening, full.ids) - lost, 0)
-        marked.append(item._replace(start=start, stop=max(start, len(item.ids) - trailing)))
-    return marked
+    return reader.read([pool], spans=True)[0]
 
 
 def with_spans(batches: Iterator[MicroBatch], items: Sequence[Tokens]) -> Iterator[MicroBatch]:

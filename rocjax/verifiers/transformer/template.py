@@ -1,12 +1,20 @@
-"""Finds what a chat template drops of a response, and rewrites templates.
+"""Renders chat templates, finds what they drop of a response, and rewrites them.
 
 A rewritten template is saved with its tokenizer, so a run and its export need nothing else.
 """
 
+import collections
+import contextlib
 import datetime
+import functools
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import jinja2
+
+Turns = Sequence[Mapping[str, str]]
 
 PLACEHOLDER = "\N{OBJECT REPLACEMENT CHARACTER}"
 """Stands for a response, to show where a template puts one. One character cannot be shortened."""
@@ -17,6 +25,7 @@ PINNED_DATE = datetime.date(2024, 7, 26)
 _CLOCK = re.compile(r"strftime_now\s*\(")
 _CLOCK_WITH_FORMAT = re.compile(r"""strftime_now\s*\(\s*(?:format\s*=\s*)?("[^"]*"|'[^']*')\s*\)""")
 _THINK_TAG = re.compile(r"</?think>")
+_TAG = re.compile(r"""[<\[][^\s<>\[\]'"]+[>\]]""")
 
 # The model's template renders the placeholder, and the response then takes its place. The search is
 # from the end, since a prompt could hold the placeholder too.
@@ -35,13 +44,71 @@ _VERBATIM_END = """\
     {%- if not rocjax_parts[1] -%}
         {{- raise_exception('it has no place for a response; use the text form trl') -}}
     {%- endif -%}
-    {{- rocjax_parts[0] + rocjax_last['content'] + rocjax_parts[2] -}}
+    {%- set rocjax_reply = rocjax_last['content'] -%}
+    {%- if rocjax_reply is not string -%}
+        {%- set rocjax_reply = rocjax_reply | map(attribute='text') | join('\\n') -%}
+    {%- endif -%}
+    {{- rocjax_parts[0] + rocjax_reply + rocjax_parts[2] -}}
 {%- else -%}
     {{- rocjax_text -}}
 {%- endif -%}""".replace("PLACEHOLDER", PLACEHOLDER)
 
 
-def drops_text(response: str, rendering: str, frame: str) -> bool:
+def render(tokenizer: Any, chats: Sequence[Turns], **settings: Any) -> list[str]:
+    """Apply the tokenizer's chat template to each chat."""
+    # Sanitising applies to tokens, and transformers refuses it for text.
+    settings |= {"tokenize": False, "sanitize_control_tokens": False}
+    return list(tokenizer.apply_chat_template(chats, **settings)) if chats else []
+
+
+def with_reply(turns: Turns, response: str) -> Turns:
+    return [*turns, {"role": "assistant", "content": response}]
+
+
+def render_responses(
+    tokenizer: Any, turns: Turns, responses: Sequence[str]
+) -> tuple[str, list[str], list[bool]]:
+    """Return what precedes a response, each one's rendering, and whether that lacks part of it.
+
+    A rendering takes longer than tokenising it. So responses with the same whitespace around them
+    are put in the place of a placeholder, once the template has left all of them, joined, as they
+    are. Joining hides a response's ends, so one with a string of the template there goes alone.
+    """
+
+    @functools.cache
+    def rendered(response: str) -> str:
+        return render(tokenizer, [with_reply(turns, response)])[0]
+
+    strings, alike = _strings(tokenizer.get_chat_template()), collections.defaultdict(dict)
+    for response in responses:
+        if (core := response.strip()) and not (core.startswith(strings) or core.endswith(strings)):
+            before, _, after = response.partition(core)
+            alike[before, after][response] = core
+    known: dict[str, str] = {}
+    for (before, after), cores in alike.items():
+        if len(cores) > 2:
+            opening, found, closing = rendered(before + PLACEHOLDER + after).rpartition(PLACEHOLDER)
+            joined = "A".join(cores.values())
+            if found and rendered(before + joined + after) == opening + joined + closing:
+                known |= {response: opening + core + closing for response, core in cores.items()}
+    frame = rendered(PLACEHOLDER)
+    texts = [known.get(response) or rendered(response) for response in responses]
+    dropped = [
+        response not in known and _drops_text(response, text, frame)
+        for response, text in zip(responses, texts, strict=True)
+    ]
+    return frame.rpartition(PLACEHOLDER)[0], texts, dropped
+
+
+@functools.lru_cache(maxsize=8)
+def _strings(template: str) -> tuple[str, ...]:
+    """Return the strings that a template may compare a text with: all that it does not print."""
+    pairs = itertools.pairwise(jinja2.Environment().lexer.tokenize(template))
+    found = (token for before, token in pairs if before.type not in ("variable_begin", "add"))
+    return tuple({token.value.strip() for token in found if token.type == "string"} - {""})
+
+
+def _drops_text(response: str, rendering: str, frame: str) -> bool:
     """Whether a rendering lacks more of its response than whitespace and think tags.
 
     Args:
@@ -74,6 +141,16 @@ def make_verbatim(tokenizer: Any) -> None:
         return _VERBATIM_START + re.sub(r"\r?\n\Z", "", template) + _VERBATIM_END
 
     rewrite(tokenizer, wrap)
+
+
+def keep_reasoning(tokenizer: Any) -> None:
+    """Make the template verbatim if it drops the text before or after one of its tags."""
+    words = f"{PLACEHOLDER}1", f"{PLACEHOLDER}2"
+    for tag in {"</think>", *_TAG.findall(tokenizer.get_chat_template())}:
+        with contextlib.suppress(jinja2.TemplateError):
+            chat = with_reply([{"role": "user", "content": "?"}], tag.join(words))
+            if not all(word in render(tokenizer, [chat])[0] for word in words):
+                return make_verbatim(tokenizer)
 
 
 def is_verbatim(tokenizer: Any) -> bool:

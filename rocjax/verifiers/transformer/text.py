@@ -4,8 +4,11 @@ import copy
 import dataclasses
 import functools
 import hashlib
+import itertools
+import json
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jinja2
@@ -13,13 +16,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rocjax.errors import InputError
-from rocjax.pools.pool import Pool
+from rocjax.pools.pool import Pool, Prompt, prompt_text
+from rocjax.pools.reading.messages import ROLES, as_turns, reading_messages, usual_role
+from rocjax.verifiers.transformer import template
 from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.roles import Turns, dropped_roles
-from rocjax.verifiers.transformer.template import PLACEHOLDER, drops_text
+from rocjax.verifiers.transformer.markup import Markup
+from rocjax.verifiers.transformer.roles import dropped_roles
 
-TEXT_VERSION = 2
-"""How new runs read. Version 1 takes roles as they come, and cuts a long text's beginning."""
+TEXT_VERSION = 3
+"""How new runs read.
+
+Version 2 keeps any chat markup that a prompt or a response has. Version 1 also takes roles as they
+come, and cuts a long text's beginning.
+"""
 
 STAND_INS = ("A", "7", ".")
 """Two texts that share no token, so that their renderings share only what surrounds them.
@@ -37,6 +46,7 @@ _SETTINGS = (
     "special_tokens_map",
     "split_special_tokens",
 )
+_BATCH_CHARACTERS = 2**20  # in one call of the tokenizer, which needs some 200 bytes for each
 
 
 class Tokens(NamedTuple):
@@ -47,7 +57,7 @@ class Tokens(NamedTuple):
         second: How many tokens at the end have token type 1.
         cut: Whether the text was truncated.
         dropped: Whether the chat template left out part of the response.
-        start: The index of the response's first token. A decoder's comes from `read_with_spans`.
+        start: The index of the response's first token. A decoder's is set only on request.
         stop: The index after its last.
         prompt_cut: Whether truncation took part of the prompt.
     """
@@ -61,11 +71,20 @@ class Tokens(NamedTuple):
     prompt_cut: bool = False
 
 
+class _Texts(NamedTuple):
+    """What the tokenizer is given for a pool. A text's tokens are those of `head`, then its own."""
+
+    head: str
+    responses: list[Any]
+    stand_ins: list[Any]
+    dropped: list[bool]
+
+
 def common_prefix(a: NDArray[np.int32], b: NDArray[np.int32]) -> int:
     """Count the tokens with which two texts begin alike."""
     size = min(len(a), len(b))
-    differ = np.flatnonzero(a[:size] != b[:size])
-    return int(differ[0]) if differ.size else size
+    same = a[:size].tobytes() == b[:size].tobytes()
+    return size if same else int((a[:size] != b[:size]).argmax())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,8 +93,9 @@ class Reader:
 
     An encoder reads the pair `(prompt, response)`. A decoder reads the chat template's rendering,
     or else the two joined by a line break. In the forms `trl` and `grpo`, both read prompt and
-    response as one text. A text that is too long loses its middle, so the question and the final
-    answer stay. The code in an export's model card does the same.
+    response as one text. The form `openrlhf` ends a text as that project's reward data set does.
+    A text that is too long loses its middle, so the question and the final answer stay. The code in
+    an export's model card does the same.
 
     Attributes:
         pad: The token that transformers' pooling skips at the end of a decoder's text, if any.
@@ -104,7 +124,8 @@ class Reader:
     @property
     def joined(self) -> bool:
         """Whether the response follows the prompt directly, whatever the model."""
-        return self.form in ("trl", "grpo")
+        untemplated = self.form == "openrlhf" and not self.tokenizer.chat_template
+        return untemplated or self.form in ("trl", "grpo")
 
     @property
     def pair(self) -> bool:
@@ -123,8 +144,12 @@ class Reader:
             return "prompt + response + EOS"
         if self.form == "grpo":
             return "prompt + response" + (" + EOS" if self.end else ", with no special tokens")
+        if self.form == "openrlhf":
+            return (
+                "the chat template's rendering" if self.chat else "prompt + response"
+            ) + " + EOS"
         if self.chat:
-            whole = ", with the response unchanged" if self.form == "verbatim" else ""
+            whole = ", with the response unchanged" * template.is_verbatim(self.tokenizer)
             return f"the chat template's rendering{whole}"
         if self.architecture.causal:
             return "prompt + line break + response" + " + EOS" * bool(self.end)
@@ -156,34 +181,63 @@ class Reader:
         tokenizer.backend_tokenizer.no_padding()
         return tokenizer
 
+    @functools.cached_property
+    def markup(self) -> Markup:
+        """Recognises this model's chat template and end tokens in a text."""
+        return Markup(self.tokenizer, templates=not self.joined)
+
+    def conversation(self, pool: Pool, responses: Sequence[str]) -> tuple[Prompt, list[str]]:
+        """Return a pool's prompt and these responses, as this reader's version takes them."""
+        return conversation(pool, responses, self.markup if self.version > 2 else None)
+
     def __call__(self, pool: Pool) -> list[Tokens]:
         """Return the tokens of each response."""
-        responses = [encodable(response) for response in pool.need("responses")]
-        if not responses:
-            return []
-        items = self._tokenise(pool, responses, None)
-        long = [i for i, item in enumerate(items) if len(item.ids) > self.max_length]
-        if long:
-            whole = [items[i] for i in long]
-            if self.cuts_middle:
-                shorter = self._without_middle(pool, whole)
-            else:
-                shorter = self._truncated(pool, [responses[i] for i in long], whole)
-            for i, item in zip(long, shorter, strict=True):
-                items[i] = item._replace(cut=True)
-        if self.chat:
-            frame, *texts = self._texts(pool, _turns(pool), [PLACEHOLDER, *responses])
-            items = [
-                item._replace(dropped=drops_text(response, text, frame))
-                for item, response, text in zip(items, responses, texts, strict=True)
-            ]
-        return [self._checked(pool, item) for item in items]
+        return self.read([pool])[0]
+
+    def read(
+        self, pools: Sequence[Pool], *, spans: bool = False, spare: int = 0
+    ) -> list[list[Tokens]]:
+        """Tokenise many pools in few calls of the tokenizer, which uses all cores.
+
+        Args:
+            pools: The pools, with their responses.
+            spans: Whether to mark each response, together with any token that closes it.
+            spare: How many tokens of `max_length` to leave free.
+        """
+        limit = self.max_length - spare
+        texts = [self._texts(pool, pool.need("responses")) for pool in pools]
+        heads = self._encode([text.head for text in texts if text.head])
+        items = self._encode([response for text in texts for response in text.responses])
+        # Under a chat template, the stand-ins of all pools are the same after their heads.
+        ids_of = functools.cache(lambda text: next(self._encode([text])).ids)
+        read = []
+        for pool, text in zip(pools, texts, strict=True):
+            head = next(heads).ids if text.head else np.zeros(0, np.int32)
+            whole = list(itertools.islice(items, len(text.responses)))
+            if text.head:
+                whole = [Tokens(np.concatenate([head, item.ids])) for item in whole]
+            if spans or any(len(item.ids) > limit for item in whole):
+                whole = self._marked_and_cut(text, head, whole, limit, ids_of)
+            if any(text.dropped):
+                whole = [i._replace(dropped=d) for i, d in zip(whole, text.dropped, strict=True)]
+            read.append(self._checked(pool, whole))
+        return read
 
     def prompt_warnings(self, pool: Pool, *, prompt_cut: bool) -> list[str]:
-        """Say what the model does not read of a pool's prompt."""
+        """Say what the model does not read of a pool's prompt. Stop for a turn of unknown role."""
         warnings, old = [], self.version == 1
         if self.chat:
-            roles = dropped_roles(_turns(pool), lambda turns: self._texts(pool, turns, ["."])[0])
+
+            def rendered(turns: template.Turns) -> str:
+                return template.render(self.tokenizer, [template.with_reply(turns, ".")])[0]
+
+            with _naming(pool):
+                roles = dropped_roles(as_chat(self.conversation(pool, [])[0]), rendered)
+            if self.version > 2 and (unknown := [r for r in roles if usual_role(r) not in ROLES]):
+                raise InputError(
+                    f"{pool.origin}: the chat template skips the role {unknown[0]!r}, so the "
+                    "verifier would not read that turn. Use system, user, assistant or tool."
+                )
             advice = (
                 "This verifier was trained before rocjax normalised roles. Use system, user and "
                 "assistant, or move the text into a user turn"
@@ -205,114 +259,212 @@ class Reader:
             warnings.append(f"the prompt is cut to fit {self.max_length} tokens. {advice}.")
         return warnings
 
-    def _without_middle(self, pool: Pool, whole: Sequence[Tokens]) -> list[Tokens]:
-        """Cut as the code in `usage` does.
-
-        A prompt stays whole if it leaves a quarter of the tokens, and else gets at least half.
-        """
-        one, other, spare = (item.ids for item in self._tokenise(pool, STAND_INS, None))
-        opening = one[: common_prefix(one, spare if np.array_equal(one, other) else other)]
-        # What comes before any prompt: BOS, and the header of the template's first turn.
-        one, other = (
-            self._tokenise(Pool(pool.id, prompt, source=pool.source), ["."], None)[0].ids
-            for prompt in STAND_INS[:2]
-        )
-        header, limit, shorter = one[: common_prefix(one, other)], self.max_length, []
-        for ids in (item.ids for item in whole):
-            start = common_prefix(opening, ids)
-            fits = start <= 3 * limit // 4
-            room = start if fits else max(limit // 2, limit - (len(ids) - start))
-            lead = min(common_prefix(header, ids), room // 2)
-            parts = ids[:lead], ids[start - room + lead : start], ids[len(ids) - limit + room :]
-            shorter.append(Tokens(np.concatenate(parts), start=room, prompt_cut=room < start))
-        return shorter
-
-    def _truncated(
-        self, pool: Pool, responses: Sequence[str], whole: Sequence[Tokens]
-    ) -> list[Tokens]:
-        """Let the tokenizer cut from the left. Of a pair, it shortens the longer text first."""
-        shorter = self._tokenise(pool, responses, self.max_length)
-        return [
-            item._replace(prompt_cut=item.start < full.start if self.pair else bool(pool.prompt))
-            for item, full in zip(shorter, whole, strict=True)
-        ]
-
-    def _tokenise(self, pool: Pool, responses: Sequence[str], limit: int | None) -> list[Tokens]:
-        settings = {"truncation": limit is not None, "max_length": limit}
-        quiet = {"verbose": False, "return_attention_mask": False}
-        prompt = encodable(pool.prompt_text)
-        with TOKENIZER_LOCK:
-            if self.chat:
-                output = self._render(
-                    pool,
-                    _turns(pool),
-                    responses,
-                    return_dict=True,
-                    **settings,
-                    tokenizer_kwargs=quiet,
+    def _texts(self, pool: Pool, responses: Sequence[str]) -> _Texts:
+        prompt, responses = self.conversation(pool, responses)
+        count, responses = len(responses), [*responses, *STAND_INS]
+        head, dropped, texts = "", list[bool](), list[Any]()
+        if self.pair:  # The longer text must stay the longer, since that decides the cut.
+            asked = prompt_text(prompt)
+            texts = [(self._abridged(asked, r), self._abridged(r, asked)) for r in responses]
+            return _Texts(head, texts[:count], texts[count:], dropped)
+        if self.chat:
+            with _naming(pool):
+                turns = as_chat(prompt)
+                opening, texts, dropped = template.render_responses(
+                    self.tokenizer, turns, responses
                 )
-            elif self.form == "trl":
-                eos = self.tokenizer.eos_token
-                texts = [prompt + r.removesuffix(eos) + eos for r in responses]
-                output = self.tokenizer(texts, **settings, **quiet)
-            elif self.form == "grpo":
-                texts = [prompt + r.removesuffix(self.end) + self.end for r in responses]
-                output = self.tokenizer(texts, add_special_tokens=False, **settings, **quiet)
-            elif self.architecture.causal:
-                texts = [f"{prompt}\n{r.removesuffix(self.end)}{self.end}" for r in responses]
-                output = self.tokenizer(texts, **settings, **quiet)
-            else:
-                output = self.tokenizer([prompt] * len(responses), responses, **settings, **quiet)
-        types = output.get("token_type_ids") if self.architecture.token_types > 1 else None
-        items = [
-            Tokens(np.array(ids, np.int32), sum(types[i]) if types else 0)
-            for i, ids in enumerate(output["input_ids"])
-        ]
-        if not self.pair:
-            return items
-        # An empty response is only the separator that closes it.
-        parts = [[*output.sequence_ids(i)[:-1], 1] for i in range(len(items))]
+        else:
+            opening = prompt_text(prompt) + "\n" * (not self.joined)
+            end = self.tokenizer.eos_token if self.form == "trl" else self.end
+            texts = [opening + response.removesuffix(end) + end for response in responses]
+        if self.form == "openrlhf":
+            end, texts = self.tokenizer.eos_token, [text.rstrip("\n") for text in texts]
+            texts = [text if text.endswith(end) else f"{text} {end}" for text in texts]
+        size = len(opening)
+        if self._sanitises:  # transformers must then see which text is the user's.
+            texts = [json.dumps(template.with_reply(turns, response)) for response in responses]
+        elif max(map(len, texts)) > 32 * self.max_length:
+            reach = self._reach(opening)
+            gap = slice(reach, max(reach, size - reach))
+            texts = [t[: gap.start] + t[gap.stop : size] + self._abridged(t[size:]) for t in texts]
+            opening = opening[: gap.start] + opening[gap.stop :]
+        if self.chat and not self._sanitises:
+            at, token = max(((opening.rfind(t), t) for t in self._separators), default=(0, ""))
+            shared = opening[: at + len(token)]
+            if at > 0 and all(text.startswith(shared) for text in texts):
+                head, texts = opening[:at], [text[at:] for text in texts]
+        return _Texts(head, texts[:count], texts[count:], dropped[:count])
+
+    @property
+    def _sanitises(self) -> bool:
+        return self.chat and getattr(self.tokenizer, "sanitize_control_tokens", False)
+
+    @functools.cached_property
+    def _separators(self) -> list[str]:
+        """The template's tokens at which the tokenizer splits a text before it does all else."""
+        written = f"{self.tokenizer.chat_template}{self.tokenizer.special_tokens_map}"
+        added = self.tokenizer.backend_tokenizer.get_added_tokens_decoder().values()
+        plain = [t.content for t in added if not (t.lstrip or t.single_word or t.normalized)]
         return [
-            item._replace(start=part.index(1), stop=len(part))
-            for item, part in zip(items, parts, strict=True)
+            token
+            for token in plain
+            if token in written
+            and not self.tokenizer.split_special_tokens
+            and sum(token in other.content for other in added) == 1
+            and not token.isspace()
         ]
 
-    def _texts(self, pool: Pool, turns: Turns, responses: Sequence[str]) -> list[str]:
-        # Sanitising applies to tokens, and transformers refuses it for text.
-        return self._render(pool, turns, responses, tokenize=False, sanitize_control_tokens=False)
+    def _reach(self, text: str, other: str = "") -> int:
+        """Return how many characters at each end of a text hold more tokens than are read."""
+        reach = 8 * max(self.max_length, len(other))
+        while len(text) > 4 * reach:
+            ends = self._encodings([text[:reach], text[-reach:]], special=False)
+            if min(map(len, ends)) > self.max_length + 64:  # Tokens next to a gap may differ.
+                return reach
+            reach *= 4
+        return len(text)
 
-    def _render(self, pool: Pool, turns: Turns, responses: Sequence[str], **settings: Any) -> Any:
-        chats = [[*turns, {"role": "assistant", "content": response}] for response in responses]
-        try:
-            # This adds no special tokens beyond the template's, so BOS is not doubled.
-            return self.tokenizer.apply_chat_template(chats, **settings)
-        except jinja2.TemplateError as error:
-            raise InputError(
-                f"{pool.origin}: the model's chat template refuses this prompt ({error})."
-            ) from error
+    def _abridged(self, text: str, other: str = "") -> str:
+        """Leave out the middle of a text that is far too long, which would only cost time."""
+        reach = self._reach(text, other)
+        return text if reach == len(text) else text[:reach] + text[-reach:]
 
-    def _checked(self, pool: Pool, item: Any) -> Any:
-        """Return the named tuple with a text's `ids`, less any padding at their end."""
-        if not item.ids.size:
+    def _encodings(self, texts: Sequence[Any], *, special: bool, limit: int = 0) -> list[Any]:
+        backend = self.tokenizer.backend_tokenizer
+        with TOKENIZER_LOCK:
+            backend.no_padding()
+            backend.no_truncation()
+            if limit:  # Of a pair, it shortens the longer text first.
+                backend.enable_truncation(limit, direction="left")
+            backend.encode_special_tokens = self.tokenizer.split_special_tokens
+            return list(backend.encode_batch_fast(texts, add_special_tokens=special))
+
+    def _encode(self, texts: Sequence[Any], limit: int = 0) -> Iterator[Tokens]:
+        if self._sanitises:
+            for chat in map(json.loads, texts):
+                with TOKENIZER_LOCK:
+                    ids = self.tokenizer.apply_chat_template(chat, return_dict=False)
+                yield Tokens(np.array(ids[-limit:], np.int32))
+            return
+        # A template writes its own special tokens, so BOS is not doubled.
+        special, pair = not (self.chat or self.form in ("grpo", "openrlhf")), self.pair
+        typed = self.architecture.token_types > 1
+        typed = typed and "token_type_ids" in self.tokenizer.model_input_names
+        sizes = np.cumsum([len("".join(text) if pair else text) for text in texts])
+        stops = [*np.flatnonzero(np.diff(sizes // _BATCH_CHARACTERS)) + 1, len(texts)]
+        for start, stop in itertools.pairwise([0, *stops]):
+            for encoding in self._encodings(texts[start:stop], special=special, limit=limit):
+                second = sum(encoding.type_ids) if typed else 0
+                item = Tokens(np.fromiter(encoding.ids, np.int32), second)
+                if pair:  # An empty response is only the separator that closes it.
+                    parts = [*encoding.sequence_ids[:-1], 1]
+                    item = item._replace(start=parts.index(1), stop=len(parts))
+                yield item
+
+    def _marked_and_cut(
+        self,
+        texts: _Texts,
+        head: NDArray[np.int32],
+        whole: list[Tokens],
+        limit: int,
+        ids_of: Callable[[Any], NDArray[np.int32]],
+    ) -> list[Tokens]:
+        """Mark the responses, and cut as the code in `usage` does."""
+        long = [at for at, item in enumerate(whole) if len(item.ids) > limit]
+        if not self.cuts_middle:
+            again = [texts.responses[at] for at in long]
+            again = [texts.head + text for text in again] if texts.head else again
+            truncated = dict(zip(long, self._encode(again, limit), strict=True))
+        if self.pair:  # The tokenizer has marked the second text.
+            for at, item in truncated.items():
+                whole[at] = item._replace(cut=True, prompt_cut=item.start < whole[at].start)
+            return whole
+        one, other = map(ids_of, texts.stand_ins[:2])
+        other = ids_of(texts.stand_ins[2]) if np.array_equal(one, other) else other
+        opening = np.concatenate([head, one[: common_prefix(one, other)]])
+        # A chat template may write more after the closing token, such as a line break.
+        trailing = max(common_prefix(*(self._unpadded(ids)[::-1] for ids in (one, other))) - 1, 0)
+        marked = []
+        for at, item in enumerate(whole):
+            ids, start, prompt_cut = item.ids, common_prefix(opening, item.ids), False
+            if (cut := len(ids) > limit) and self.cuts_middle:
+                # A prompt stays whole if it leaves a quarter of the tokens, and else gets half.
+                fits = start <= 3 * limit // 4
+                room = start if fits else max(limit // 2, limit - (len(ids) - start))
+                lead = min(common_prefix(self._header, ids), room // 2)
+                parts = ids[:lead], ids[start - room + lead : start], ids[len(ids) - limit + room :]
+                ids, start, prompt_cut = np.concatenate(parts), room, room < start
+            elif cut:
+                ids, prompt_cut = truncated[at].ids, start > len(self._header)
+                start = max(start - (len(item.ids) - len(ids)), 0)
+            start = min(start, size := len(self._unpadded(ids)))
+            stop = max(start, size - trailing)
+            marked.append(Tokens(ids, item.second, cut, False, start, stop, prompt_cut))
+        return marked
+
+    @functools.cached_property
+    def _header(self) -> NDArray[np.int32]:
+        """What comes before any prompt: BOS, and the header of the template's first turn."""
+        texts = [self._texts(Pool("", prompt), ["."]) for prompt in STAND_INS[:2]]
+        one, other = (i.ids for i in self._encode([t.head + t.responses[0] for t in texts]))
+        return one[: common_prefix(one, other)]
+
+    def _unpadded(self, ids: NDArray[np.int32]) -> NDArray[np.int32]:
+        if ids.size and ids.item(-1) == self.pad and self.architecture.causal:
+            return ids[: np.flatnonzero(ids != self.pad).max(initial=0) + 1]
+        return ids
+
+    def _checked(self, pool: Pool, items: list[Any]) -> list[Any]:
+        """Return the named tuples with a pool's `ids`, less any padding at their end."""
+        if not all(item.ids.size for item in items):
             raise InputError(f"{pool.origin}: the prompt and a response give no tokens.")
         # JAX would read another row of the table and give no error.
-        if item.ids.max() >= self.architecture.vocabulary:
+        last = np.concatenate([item.ids for item in items]).max() if items else 0
+        if last >= self.architecture.vocabulary:
             raise InputError(
-                f"{pool.origin}: the tokenizer gives token {item.ids.max()}, but the model has "
+                f"{pool.origin}: the tokenizer gives token {last}, but the model has "
                 f"only {self.architecture.vocabulary} tokens."
             )
-        if self.architecture.causal and item.ids[-1] == self.pad:
-            last = np.flatnonzero(item.ids != self.pad).max(initial=0)
-            return item._replace(ids=item.ids[: last + 1])
-        return item
+        return [
+            i._replace(ids=self._unpadded(i.ids)) if i.ids.item(-1) == self.pad else i
+            for i in items
+        ]
 
 
-def _turns(pool: Pool) -> Turns:
-    if pool.prompt is None or isinstance(pool.prompt, str):
-        return [{"role": "user", "content": encodable(pool.prompt_text)}]
-    return [{**turn, "content": encodable(turn["content"])} for turn in pool.prompt]
+def conversation(
+    pool: Pool, responses: Sequence[str], markup: Markup | None
+) -> tuple[Prompt, list[str]]:
+    """Return a pool's prompt and these responses, as every model and server is given them.
+
+    With `markup`, messages are read as those of a file are, and the texts lose that markup.
+    """
+    prompt = pool.prompt or ""
+    if isinstance(prompt, str):
+        prompt = encodable(prompt)
+    else:
+        if markup:
+            with reading_messages(f"{pool.origin}: the prompt") as reading:
+                prompt = as_turns(list(map(dict, prompt)), "user", reading)
+        prompt = [{**turn, "content": encodable(turn["content"])} for turn in prompt]
+    responses = list(map(encodable, responses))
+    return markup.bare(prompt, responses) if markup else (prompt, responses)
+
+
+def as_chat(prompt: Prompt) -> template.Turns:
+    """Return a prompt as messages."""
+    return [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+
+
+@contextmanager
+def _naming(pool: Pool) -> Iterator[None]:
+    try:
+        yield
+    except jinja2.TemplateError as error:
+        raise InputError(
+            f"{pool.origin}: the model's chat template refuses this prompt ({error})."
+        ) from error
 
 
 def encodable(text: str) -> str:
     """Replace lone surrogates, which JSON allows and tokenizers reject."""
-    return text.encode(errors="replace").decode()
+    return text if text.isascii() else text.encode(errors="replace").decode()

@@ -145,7 +145,7 @@ def pools():
     def words(count):
         return " ".join(generator.choice([*WORDS.split(), *"0123456789"], count))
 
-    odd = ["so we add", "so we add one", "so we get 3 </s>", "so <pad> 2", "1 <pad>", ""]
+    odd = ["so we add", "so we add one", "so we get </s> 3", "so <pad> 2", "<pad> 1", ""]
     return [
         Pool(id="a", prompt="what is </s> 1 + 2 ?", responses=odd, labels=[1, 0, 1, 0, 0, 0]),
         Pool(

@@ -19,7 +19,6 @@ from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.options import TransformerOptions
 from rocjax.verifiers.transformer.probe import _read_columns
 from rocjax.verifiers.transformer.readers import rewrite_template
-from rocjax.verifiers.transformer.spans import read_with_spans
 from rocjax.verifiers.transformer.usage import usage
 
 TEMPLATES = Path(trl.__file__).parent / "chat_templates"
@@ -111,7 +110,6 @@ def test_a_role_that_the_template_knows_keeps_its_name(reader):
     [
         (LATE_SYSTEM, [("system", "SYS"), ("user", "Q")], "system"),
         (LATE_SYSTEM, [("system", "Be brief"), ("user", "Be brief. Q")], "system"),
-        ("qwen3", [("critic", "user"), ("user", "Q")], "critic"),
         ("qwen3", [("user", "Q"), ("assistant", "<think>x!</think>y"), ("user", "R")], "assistant"),
         ("deepseek_r1_distill", [("system", "1"), ("system", "2"), ("user", "Q")], "system"),
     ],
@@ -119,6 +117,14 @@ def test_a_role_that_the_template_knows_keeps_its_name(reader):
 def test_a_dropped_turn_is_named(reader, template, turns, role):
     (warning,) = reader(template).prompt_warnings(chat(*turns), prompt_cut=False)
     assert f"role {role!r}" in warning
+
+
+def test_a_turn_that_is_skipped_for_its_unknown_role_is_an_error(reader):
+    pool = chat(("critic", "user"), ("user", "Q"))
+    with pytest.raises(InputError, match="skips the role 'critic'"):
+        warnings(reader("qwen3"), pool)
+    assert "role 'critic'" in warnings(reader("qwen3", version=2), pool)
+    assert warnings(reader("smollm2"), pool) == ""
 
 
 def test_an_empty_turn_is_no_loss(reader):
@@ -153,7 +159,7 @@ def test_a_long_prompt_keeps_bos_and_its_end(reader, prompt, response, expected)
 def test_a_cut_chat_keeps_its_frame_and_marks_its_response(reader, template):
     pool = chat(("human", "QUES"), response="x" * 900 + " so 7")
     whole, own = text_of(reader(template), pool), reader(template, max_length=600)
-    (item,) = read_with_spans(own, pool)
+    (item,) = own.read([pool], spans=True)[0]
     before, _, after = whole.partition("x" * 900)
     text = own.tokenizer.decode(item.ids)
     assert len(item.ids) == 600 and text == before + "x" * (len(text) - len(before + after)) + after
@@ -162,7 +168,7 @@ def test_a_cut_chat_keeps_its_frame_and_marks_its_response(reader, template):
     assert whole.endswith(text_of(old, pool)) and "train a new run" in warnings(old, pool)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize(
     ("template", "form"), [(None, "auto"), (None, "trl"), (None, "grpo"), ("qwen3", "verbatim")]
 )
@@ -176,7 +182,7 @@ def test_the_card_cuts_and_marks_as_the_reader_does(reader, checkpoint, template
         names = {"tokenizer": own.tokenizer, "prompt": prompt}
         exec(code.splitlines()[0], names)
         exec(code[code.index("def tokens") : code.index("batch =")], names)
-        items = read_with_spans(own, Pool("q", prompt, responses=responses))
+        (items,) = own.read([Pool("q", prompt, responses=responses)], spans=True)
         for response, item in zip(responses, items, strict=True):
             ids, start = names["read"](response)
             assert (ids, max(start, 0)) == (item.ids.tolist(), item.start)
@@ -217,8 +223,8 @@ def test_an_export_reads_as_the_release_that_trained_it(checkpoint, tmp_path):
     change_json(tmp_path / "config.json", remove=["rocjax_text_form"])
     (tmp_path / "README.md").write_text("tags:\n- rocjax\n")
     assert read() == "<s> 2 1 2 1 2 1 2"
-    change_json(tmp_path / "config.json", rocjax_text_version=3)
-    with pytest.raises(InputError, match="rocjax_text_version to 3"):
+    change_json(tmp_path / "config.json", rocjax_text_version=4)
+    with pytest.raises(InputError, match="rocjax_text_version to 4"):
         read()
 
 
@@ -230,7 +236,7 @@ def test_an_export_reads_as_the_release_that_trained_it(checkpoint, tmp_path):
         ({"pad": "1"}, {}, "pad is wrong"),
         ({"layout": [64]}, {}, "layout is wrong"),
         ({"text_form": "TRL"}, {}, "text_form is wrong"),
-        ({"text_version": 3}, {}, "newer rocjax"),
+        ({"text_version": 4}, {}, "newer rocjax"),
         ({"text_form": "verbatim"}, {}, "chat template is not"),
         ({}, {"text_form": "trl"}, "the run's config has trl"),
         ({"text_form": "trl", "date": "2024-07-26"}, {}, "reads no chat template"),

@@ -131,14 +131,26 @@ def test_dropped_text_is_found_and_respacing_is_not(chat_template, dropped, mode
     assert [int(item.dropped) for item in items] == dropped
 
 
-@pytest.mark.parametrize("tuning", ["full", "frozen"])
 @pytest.mark.parametrize("form", ["auto", "verbatim"])
-def test_the_warning_counts_responses(tuning, form, model, caplog, tmp_path):
+def test_the_warning_counts_responses(form, model, caplog):
     pool = Pool(id="q", prompt="q", responses=["<think>a</think>b", "b", "b " * 30])
-    settings = options(tuning=tuning, text_form=form, max_length=60, cache_dir=str(tmp_path))
-    encode_pools(build(model(ANSWER_ONLY), settings, heads=1, seed=0, pools=[pool]), [pool])
+    encode_pools(published(model(ANSWER_ONLY), options(text_form=form, max_length=60)), [pool])
     assert ("drops part of 1 of 3 distinct responses" in caplog.text) == (form == "auto")
     assert "1 of 3 distinct responses were cut" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("chat_template", "response", "expected"),
+    [
+        (ANSWER_ONLY, "<think>a</think>b", "<think>a</think>b"),
+        (template("m.content.split('[/THINK]') | last"), "a[/THINK]b", "a[/THINK]b"),
+        (template("m.content.partition('<note>')[0]"), "a<note>b", "a<note>b"),
+        (RESPACING, "<think>a</think>b", "<think>\na\n</think>\n\nb"),
+    ],
+)
+def test_a_new_run_reads_the_reasoning(chat_template, response, expected, model):
+    verifier = build(model(chat_template), options(), heads=1, seed=0, pools=[])
+    assert text_of(verifier, response).endswith(f"assistant : {expected} </s>")
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,18 @@
 """From a prompt and its responses' steps to tokens, and the tokens at which steps are scored."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rocjax.errors import InputError
-from rocjax.pools.pool import Pool
+from rocjax.pools.pool import Pool, prompt_text
+from rocjax.verifiers.transformer.markup import Markup
 from rocjax.verifiers.transformer.text import TOKENIZER_LOCK, Reader, encodable
 
 UNLABELLED = -1
@@ -89,14 +91,14 @@ class StepReader(Reader):
         if pool.steps is not None:
             return pool.steps
         steps = [split_steps(response, self.separator) for response in pool.need("responses")]
-        others = {f"step_scores[{name!r}]": own for name, own in pool.step_scores.items()}
+        others = {f"step_scores[{name!r}]": lists for name, lists in pool.step_scores.items()}
         for field, lists in ({"step_labels": pool.step_labels} | others).items():
-            for at, own in enumerate(lists or ()):
-                if len(own) != len(steps[at]):
+            for at, entries in enumerate(lists or ()):
+                if len(entries) != len(steps[at]):
                     raise InputError(
-                        f"{pool.origin}: {field}[{at}] has {len(own)} entries, but the separator "
-                        f"{self.separator!r} splits that response into {len(steps[at])} steps. "
-                        "Give the pool `steps`, or choose another --step-separator."
+                        f"{pool.origin}: {field}[{at}] has {len(entries)} entries, but the "
+                        f"separator {self.separator!r} splits that response into {len(steps[at])} "
+                        "steps. Give the pool `steps`, or choose another --step-separator."
                     )
         return steps
 
@@ -117,38 +119,51 @@ class StepReader(Reader):
             found.append((tuple(steps) or (whole,), tuple(labels)))
         return found
 
-    def __call__(self, pool: Pool) -> list[Any]:
-        """Return the `StepTokens` of each response."""
-        if not (responses := self.labelled_steps(pool)):
-            return []
-        with TOKENIZER_LOCK:
-            texts = self._step_texts(pool, [steps for steps, _ in responses])
-        return [
-            self._checked(pool, self._fitted(text, labels))
-            for text, (_, labels) in zip(texts, responses, strict=True)
-        ]
+    @functools.cached_property
+    def markup(self) -> Markup:
+        return Markup(self.tokenizer)
 
-    def _step_texts(self, pool: Pool, responses: Sequence[Sequence[str]]) -> list[_Text]:
+    def read(
+        self, pools: Sequence[Pool], *, spans: bool = False, spare: int = 0
+    ) -> list[list[Any]]:
+        """Return the `StepTokens` of each pool's responses."""
+        return [self._checked(pool, list(self._read(pool))) for pool in pools]
+
+    def _read(self, pool: Pool) -> Iterator[StepTokens]:
+        if not (responses := self.labelled_steps(pool)):
+            return
+        prompt, firsts = self.conversation(pool, [steps[0] for steps, _ in responses])
+        kept = []
+        for first, (steps, _) in zip(firsts, responses, strict=True):
+            *earlier, last = first, *map(encodable, steps[1:])
+            last = self.markup.without_end(last) if self.version > 2 else last
+            kept.append(self._within_reach([*earlier, last]))
+        texts = self._step_texts(pool, self._abridged(prompt_text(prompt)), kept)
+        for text, (_, labels) in zip(texts, responses, strict=True):
+            yield self._fitted(text, labels)
+
+    def _within_reach(self, steps: list[str]) -> list[str]:
+        """Leave out text that lies far beyond the length limit, which would only cost time."""
+        reach, ends = self._reach("".join(steps)), itertools.accumulate(map(len, steps))
+        count = 1 + sum(end <= reach for end in ends)
+        return [step[:reach] for step in steps[: min(count, self.max_length + 1)]]
+
+    def _step_texts(self, pool: Pool, prompt: str, responses: list[list[str]]) -> list[_Text]:
         distinct = list(dict.fromkeys(itertools.chain(*responses)))
-        prompt, tag, *pieces = self._encode(
-            [pool.prompt_text, self.tag, *distinct], add_special_tokens=False
-        )["input_ids"]
+        encodings = self._encodings([prompt, encodable(self.tag), *distinct], special=False)
+        asked, tag, *pieces = (encoding.ids for encoding in encodings)
         if not tag:
             raise InputError(f"The model's tokenizer gives no token for the step tag {self.tag!r}.")
         tokens = dict(zip(distinct, pieces, strict=True))
         bos = [] if self.tokenizer.bos_token_id is None else [self.tokenizer.bos_token_id]
         texts = []
         for steps in responses:
-            ids, ends = bos + prompt, []
+            ids, ends = bos + asked, []
             for step in steps:
                 ids += tokens[step] + tag
                 ends.append(len(ids) - 1)
-            texts.append(_Text(ids, ends, len(bos), len(bos) + len(prompt)))
+            texts.append(_Text(ids, ends, len(bos), len(bos) + len(asked)))
         return texts
-
-    def _encode(self, texts: Sequence[str], **settings: Any) -> Any:
-        quiet = {"verbose": False, "return_attention_mask": False}
-        return self.tokenizer(list(map(encodable, texts)), truncation=False, **settings, **quiet)
 
     def _fitted(self, text: _Text, labels: _Labels) -> StepTokens:
         """Cut as the code in `usage` does.
@@ -183,10 +198,11 @@ class TagReader(StepReader):
     def description(self) -> str:
         return f"the prompt, a space, and a line for each step, ending in {' ' + self.tag!r}"
 
-    def _step_texts(self, pool: Pool, responses: Sequence[Sequence[str]]) -> list[_Text]:
-        prompt, tag = pool.prompt_text, f" {self.tag}"
+    def _step_texts(self, pool: Pool, prompt: str, responses: list[list[str]]) -> list[_Text]:
+        tag = encodable(f" {self.tag}")
         joined = [f"{prompt} " + "\n".join(step + tag for step in steps) for steps in responses]
-        output = self._encode(joined, return_offsets_mapping=True)
+        with TOKENIZER_LOCK:
+            output = self.tokenizer(joined, return_offsets_mapping=True, verbose=False)
         texts = []
         for steps, ids, offsets in zip(
             responses, output["input_ids"], output["offset_mapping"], strict=True
@@ -217,9 +233,8 @@ class TagReader(StepReader):
 
     def token_after_tag(self, word: str, origin: str) -> int:
         """Return the token that stands for a word after the tag and a space."""
-        with TOKENIZER_LOCK:
-            texts = [f". {self.tag}", f". {self.tag} {word}"]
-            before, (*same, token) = self._encode(texts, add_special_tokens=False)["input_ids"]
+        texts = [encodable(f". {self.tag}"), encodable(f". {self.tag} {word}")]
+        before, (*same, token) = (found.ids for found in self._encodings(texts, special=False))
         unknown = token == self.tokenizer.unk_token_id or token >= self.architecture.vocabulary
         if same != before or unknown:
             raise InputError(f"{origin}: {word!r} is not one token of this model, after a space.")

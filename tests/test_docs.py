@@ -52,7 +52,12 @@ def test_the_example_for_datasets_map_scores_as_the_verifier_does(sums, tmp_path
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
     rocjax.save_pools(sums, "pools.parquet")
-    trained = rocjax.train(sums, "runs/bo16", rocjax.Config(model="ngram", steps=20), val=sums)
+    trained = rocjax.train(
+        sums,
+        "runs/bo16",
+        rocjax.Config(model="ngram", steps=20, keep_shared_queries=True),
+        val=sums,
+    )
     exec(blocks("docs/large-pools.md", "python")[0], names := {})
     pools = rocjax.open_pools(names["scored"], mapping={"score.bo16": "score_bo16"})
     found = [pool.scores["bo16"].tolist() for pool in pools]

@@ -10,7 +10,7 @@ from rocjax.cli.settings import start_jax
 from rocjax.errors import InputError
 from rocjax.pools.targets import TARGET_HELP, Target
 
-_SETTINGS = ("target_from", "reward_threshold")
+_SETTINGS = ("target_from", "reward_threshold", "keep_shared_queries")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--test", metavar="POOL", help="pools to report on (default: a fifth of the queries)")
     add("--target-from", metavar="NAME", help=TARGET_HELP)
     add("--reward-threshold", metavar="R", help="a reward of at least this counts as correct")
+    add(
+        "--keep-shared-queries",
+        action="store_true",
+        default=None,
+        help="also validate on queries that are in the training data",
+    )
     add("--folds", type=int, metavar="K", help="cross-validate by query, in place of --test")
     add("--index", type=int, metavar="I", help="do only part I, from 0, of a job array")
     add("--count", type=int, metavar="N", help="the size of that job array")

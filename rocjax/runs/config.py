@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from rocjax.errors import InputError
@@ -28,14 +28,26 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     # warm start is long enough for that, so that validation can keep it.
     | {"warm_start": 0.33},
     "ngram": {"steps": 300, "batch_size": 32, "learning_rate": 0.04, "hidden": 0},
-    "tiny": {"steps": 200, "batch_size": 4, "learning_rate": 1e-3},
     "frozen": {"steps": 300, "batch_size": 32, "learning_rate": 0.01},
     "probe": {"steps": 150, "batch_size": 32, "learning_rate": 0.03},
+    # A tuned transformer gets `training/recipe.py` first. Sweeps that began without it use these.
+    "tiny": {"steps": 200, "batch_size": 4, "learning_rate": 1e-3},
     "lora": {"steps": 500, "batch_size": 4, "learning_rate": 2e-4},
     "full": {"steps": 500, "batch_size": 4, "learning_rate": 2e-5},
     CUSTOM: {"steps": 300, "batch_size": 32, "learning_rate": 0.01},
 }
 _EPOCHS = 4  # the least for which a fast model trains by default
+_TRANSFORMER_FIELDS = {field.name: field for field in dataclasses.fields(TransformerOptions)}
+
+WITHOUT_RECIPE: dict[str, Any] = {
+    name: _TRANSFORMER_FIELDS[name].default
+    for name in ("readout", "likelihood", "lm_weight", "lm_warmup", "dtype")
+}
+"""What these are if no recipe chooses them. Stored runs and sweeps rely on these values."""
+
+
+def _left_to_recipe(name: str) -> Any:
+    return dataclasses.field(default=None, metadata=_TRANSFORMER_FIELDS[name].metadata)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +57,11 @@ class Config(VerifierOptions):
     A setting left at None takes a default that suits the model and the data.
     """
 
+    readout: str | None = _left_to_recipe("readout")  # type: ignore[assignment]
+    likelihood: str | None = _left_to_recipe("likelihood")  # type: ignore[assignment]
+    lm_weight: float | None = _left_to_recipe("lm_weight")  # type: ignore[assignment]
+    lm_warmup: float | None = _left_to_recipe("lm_warmup")  # type: ignore[assignment]
+    dtype: str | None = _left_to_recipe("dtype")  # type: ignore[assignment]
     objective: str = option(
         "bon:16",
         "bon:16, rs:8, crs:4/25, a range such as bon:2-64, or bce, bt, softmax, softmax-mass, "
@@ -73,14 +90,16 @@ class Config(VerifierOptions):
         "(default: the objective's own, and bon:2-64 for a baseline that has none)",
     )
     seed: int = option(0, "seeds the split, the weights and the batches", least=0, below=2**31)
-    steps: int | None = option(None, "number of updates (default: by model)", least=1)
+    steps: int | None = option(None, "number of updates (default: by model and data)", least=1)
     max_seconds: float | None = option(
         None,
         "stop after this much training, validations aside; the schedules then follow whichever of "
         "the time and the steps is further along",
         above=0,
     )
-    batch_size: int | None = option(None, "pools in each step (default: by model)", least=1)
+    batch_size: int | None = option(
+        None, "pools in each step (default: by model and data)", least=1
+    )
     pool_size: int | None = option(
         None,
         "most responses that a step draws from a pool (default: all, and of a pool with over "
@@ -95,6 +114,12 @@ class Config(VerifierOptions):
     )
     learning_rate: float | None = option(
         None, "AdamW's peak learning rate (default: by model)", above=0
+    )
+    lm_learning_rate: float | None = option(
+        None,
+        "gives the next-token warm-up a schedule of its own, with this peak (default: by model; "
+        "if lm_warmup is given, one schedule spans the run)",
+        above=0,
     )
     weight_decay: float = option(0.0, "AdamW's weight decay", least=0)
     adam_epsilon: float = option(1e-8, "AdamW's epsilon", above=0)
@@ -113,7 +138,8 @@ class Config(VerifierOptions):
     )
     warm_start: float | None = option(
         None,
-        "share of the steps that train on the anchor alone (default: 0.1, and 0.33 for mlp)",
+        "share of the steps that train on the anchor alone (default: 0.5 for a tuned "
+        "transformer's new head, 0 with the next-token loss, 0.33 for mlp, and otherwise 0.1)",
         least=0,
         below=1,
     )
@@ -121,7 +147,13 @@ class Config(VerifierOptions):
         0.15, "share of the queries held out when there are no validation pools", above=0, below=1
     )
     val_queries: int | None = option(
-        None, "validate on at most this many of the validation pools (default: all)", least=1
+        None,
+        "validate on at most this many of the validation pools (default: all, and in tuning a "
+        "pretrained model as many as take a small share of the time)",
+        least=1,
+    )
+    keep_shared_queries: bool = option(
+        False, "also validate on queries that are in the training data, which flatters the verifier"
     )
     eval_every: int | None = option(
         None, "steps between validations, each with a checkpoint (default: by model)", least=1
@@ -183,6 +215,11 @@ class ResolvedConfig(Config):
     """A config with the defaults of its model and data filled in: what the training loop reads."""
 
     model: str = dataclasses.field()
+    readout: str = dataclasses.field()
+    likelihood: str = dataclasses.field()
+    lm_weight: float = dataclasses.field()
+    lm_warmup: float = dataclasses.field()
+    dtype: str = dataclasses.field()
     steps: int = dataclasses.field()
     batch_size: int = dataclasses.field()
     learning_rate: float = dataclasses.field()
@@ -197,8 +234,9 @@ def check_paths(config: Config) -> None:
 
 
 def resolve(config: Config, pools: Sequence[Pool]) -> ResolvedConfig:
-    """Fill in the defaults that depend on the model and the data."""
+    """Fill in what is still unset, from the kind of model and the data, and check the whole."""
     check_paths(config)
+    config = with_defaults(config, WITHOUT_RECIPE)
     first = pools[0]
     has_text = first.responses is not None and not config.columns
     model = config.model or ("ngram" if has_text else "linear")
@@ -226,7 +264,7 @@ def resolve(config: Config, pools: Sequence[Pool]) -> ResolvedConfig:
     filled |= _language_model_defaults(config)
     _check_language_model(dataclasses.replace(config, **filled), kind)
     if not kind.transformer and model != CUSTOM:
-        for field in dataclasses.fields(TransformerOptions):
+        for field in _TRANSFORMER_FIELDS.values():
             if getattr(config, field.name) != field.default:
                 log.warning("%s is a setting of transformers: %s ignores it.", field.name, model)
     if config.hidden and kind.transformer and kind.name != "probe":
@@ -240,6 +278,12 @@ def resolve(config: Config, pools: Sequence[Pool]) -> ResolvedConfig:
         steps = config.steps or filled["steps"]
         filled["eval_every"] = -(-steps // (5 if kind.tuned else 10))
     return ResolvedConfig(**vars(config) | filled)
+
+
+def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
+    """Give these values to the settings that are None."""
+    unset = {name: value for name, value in defaults.items() if getattr(config, name) is None}
+    return dataclasses.replace(config, **unset)
 
 
 def target_of(config: Config) -> Target:

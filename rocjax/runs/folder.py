@@ -30,10 +30,11 @@ from rocjax.pools.overlap import prompt_digests, response_digests
 from rocjax.pools.pool import Pool
 from rocjax.runs.checkpoints import Checkpoints, Record
 from rocjax.runs.checksums import CHECKSUMS, verify, write_checksums
-from rocjax.runs.config import Config, head_names
+from rocjax.runs.config import WITHOUT_RECIPE, Config, head_names
 from rocjax.runs.data import DataUse
 from rocjax.runs.schemas import Digests, check_manifest
 from rocjax.schema import read_checked
+from rocjax.settings import from_mapping, read_mapping
 
 FORMAT = 1
 """Raise this, and migrate in `Run.manifest`, when stored runs would otherwise score differently."""
@@ -42,6 +43,8 @@ _OWN = {"run.json", "config.json", "prompts.json", "responses.json", "metrics.js
 _OWN |= {"progress.png", "checkpoints", "verifier", "tensorboard", CHECKSUMS}
 _UNFINISHED = ".partial-run"  # marks a folder in a bucket while a run is being created there
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy")
+# How a run behaved whose config.json lacks these settings.
+_BEFORE_THEY_WERE_STORED = WITHOUT_RECIPE | {"keep_shared_queries": True}
 # These change speed, memory or logging, and the result only by rounding.
 _FREE_ON_RESUME = {"shards", "gather", "remat", "activation_gb", "kept_micro_batches"}
 _FREE_ON_RESUME |= {"cache_dir", "tensorboard"}
@@ -85,7 +88,8 @@ class Run:
         return manifest
 
     def config(self) -> Config:
-        seed, config = self.manifest()["seed"], Config.load(self.folder / "config.json")
+        seed, path = self.manifest()["seed"], self.folder / "config.json"
+        config = from_mapping(Config, _BEFORE_THEY_WERE_STORED | read_mapping(path), path)
         verify(self.folder, "config.json")
         if seed != config.seed:
             raise InputError(

@@ -20,7 +20,7 @@ from rocjax.files import atomic, claim_output, write_text
 from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.runs.checkpoints import Record, merit
-from rocjax.runs.config import Config, ResolvedConfig, head_names, target_of
+from rocjax.runs.config import WITHOUT_RECIPE, Config, ResolvedConfig, head_names, target_of
 from rocjax.runs.folder import Run
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, parse_budget
@@ -32,7 +32,8 @@ from rocjax.training.validation import accuracies
 log = logging.getLogger(__name__)
 
 # Stored sweeps find their jobs by name, so these two never change. A name holds every setting of
-# the first release, and a later one only where it is given another value than its default.
+# the first release, and a later one only where the user or the recipe gives it another value than
+# it had when it was added. So a job that a new default changes gets a new name.
 _FIRST_VERSION = ("0.1.0", 1)
 _FIRST_SETTINGS = {
     "tuning", "lora_rank", "lora_alpha", "dtype", "remat", "dropout", "max_length",
@@ -82,7 +83,7 @@ class Outcome(NamedTuple):
 class Job:
     """A resolved config on one split. `start` identifies its pretrained weights, if it has any.
 
-    `asked` is the config before the defaults of its model and data were filled in.
+    `asked` has the settings of the user and the recipe, before the rest were resolved.
     """
 
     config: ResolvedConfig
@@ -95,7 +96,7 @@ class Job:
     @property
     def name(self) -> str:
         """Changes with the settings, the data and the starting weights."""
-        defaults = Config()
+        defaults = Config(**WITHOUT_RECIPE)
         settings = {
             name: value
             for name, value in dataclasses.asdict(self.config).items()

@@ -7,28 +7,48 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Literal
+
+import jax
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from rocjax.compute.encoding import shared_encodings
 from rocjax.errors import InputError
 from rocjax.evaluation import SweepResult, SweepRow
-from rocjax.files import Claimed, PathLike, claim_output, is_taken
+from rocjax.files import Claimed, PathLike, claim_output, is_taken, write_json
 from rocjax.objectives import Budget
-from rocjax.pools import Pool, warn_shared_prompts
+from rocjax.pools import Pool
 from rocjax.pools.overlap import prompt_digests, seen_before
 from rocjax.pools.splits import hold_out, shuffled_queries, split
-from rocjax.pools.targets import Target
+from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import chained, selected
 from rocjax.progress import only_bar
-from rocjax.runs.config import Config, ResolvedConfig, resolve
+from rocjax.runs.config import (
+    WITHOUT_RECIPE,
+    Config,
+    ResolvedConfig,
+    check_paths,
+    resolve,
+    with_defaults,
+)
 from rocjax.runs.data import DataUse
 from rocjax.runs.folder import Run
+from rocjax.schema import closed, read_checked
 from rocjax.sweeps.grid import Arm, Sweep
 from rocjax.sweeps.job import Job, Split
 from rocjax.sweeps.rows import HeldOut, rows_of
-from rocjax.training.data import check_pools, short_pools, spread_sample, with_target
+from rocjax.training.data import (
+    check_pool_sizes,
+    check_pools,
+    divided,
+    short_pools,
+    spread_sample,
+    with_target,
+)
 from rocjax.training.large_pools import with_bounded_step
 from rocjax.training.loss import Loss, parse_budget
-from rocjax.training.start import adopt_settings
+from rocjax.training.recipe import Hardware, with_recipe
+from rocjax.training.start import adopt_settings, initial_run
 from rocjax.urls import check_writable, local_path, resolved
 from rocjax.verifiers.build import identify_weights
 from rocjax.verifiers.options import VerifierOptions
@@ -37,6 +57,21 @@ log = logging.getLogger(__name__)
 
 _TEST_SHARE = 0.2
 _MARKER = ".rocjax-sweep"  # a folder, which the parts of a job array can all make at once
+_RECIPE = f"{_MARKER}/recipe.json"
+
+
+@closed
+class _StoredHardware(TypedDict):
+    accelerator: bool
+    bfloat16: bool
+
+
+@closed
+class _StoredRecipe(TypedDict):
+    """A change to the recipe needs a new version, and older sweeps must keep theirs."""
+
+    version: Literal[1]
+    hardware: _StoredHardware
 
 
 def sweep(
@@ -73,7 +108,7 @@ def sweep(
         1 if count is None else count
     ):
         raise InputError("--index and --count go together, with 0 ≤ index < count.")
-    arms = grid._arms()
+    hardware, arms = _recipe_hardware(folder), grid._arms()
     budgets = _budgets(grid, arms)
     check_pools(pools, "training")
     named = {name: Target.of(pools, name) for name in (a.configs[0].target_from for a in arms)}
@@ -82,13 +117,17 @@ def sweep(
     needed = [*dict.fromkeys([reported, *targets])]
     pools = with_target(pools, needed, "training")
     val, test = _given(val, needed, "validation"), _given(test, [reported], "test")
+    for target in needed if hardware is not None else ():
+        check_rewards(chained(pools, val or (), (test or ()) if target == reported else ()), target)
     folds = _folds(pools, val, test, grid.folds)
     own_val = None if grid.folds else val
 
     @functools.cache
-    def divide(fold: int, seed: int, share: float, use: DataUse) -> Split:
+    def divide(
+        fold: int, seed: int, share: float, use: DataUse, init: Run | None, keep_shared: bool
+    ) -> Split:
         rest, held_out = folds[fold]
-        training, chosen_on = (rest, own_val) if own_val else split(rest, share, seed)
+        training, chosen_on = divided(rest, own_val, share, seed, init, keep_shared=keep_shared)
         # A job only scores the held-out pools, so they need not have its target.
         digests = [
             *map(use.sha256, (training, chosen_on)),
@@ -99,14 +138,24 @@ def sweep(
     starts = functools.cache(identify_weights)
     widest = max(max(map(len, rest)) for rest, _ in folds)
 
-    def settled(asked: Config) -> ResolvedConfig:
-        own = dataclasses.replace(asked, target_from=named[asked.target_from].name)
-        config = with_bounded_step(resolve(own, pools), widest)
-        Loss.of(config)  # What the target rules out is refused before any run starts.
-        return config
+    def settled(asked: Config) -> tuple[Config, ResolvedConfig]:
+        check_paths(asked)
+        config = dataclasses.replace(asked, target_from=named[asked.target_from].name)
+        if hardware is not None:
+            queries = len(folds[0][0]) * (1 if own_val else 1 - asked.val_share)
+            config = with_recipe(config, round(queries), hardware, download=True)
+        config = with_defaults(config, WITHOUT_RECIPE)
+        complete = with_bounded_step(resolve(config, pools), widest)
+        loss = Loss.of(complete)  # What the target rules out is refused before any run starts.
+        if hardware is None:
+            complete = dataclasses.replace(complete, keep_shared_queries=True)
+        else:
+            check_pool_sizes(complete, loss, pools)
+        return dataclasses.replace(config, target_from=asked.target_from), complete
 
     def job(asked: Config, config: ResolvedConfig, fold: int, seed: int) -> Job:
-        parts = divide(fold, 0 if own_val else seed, config.val_share, DataUse.of(config))
+        division = fold, 0 if own_val else seed, config.val_share, DataUse.of(config)
+        parts = divide(*division, initial_run(config), config.keep_shared_queries)
         parts = parts._replace(val=spread_sample(parts.val, config.val_queries))
         if config.init is None:
             start = starts(VerifierOptions(model=config.model, revision=config.revision))
@@ -118,12 +167,12 @@ def sweep(
     tree = [
         [
             [[job(*configs, fold, seed) for seed in grid.seeds] for fold in range(len(folds))]
-            for configs in ((own, settled(own)) for own in map(adopt_settings, arm.configs))
+            for configs in map(settled, map(adopt_settings, arm.configs))
         ]
         for arm in arms
     ]
     jobs = [job for arm in tree for tuned in arm for fold in tuned for job in fold]
-    with _claimed(folder, index, count):
+    with _claimed(folder, hardware, index, count):
         _execute(list({job.name: job for job in jobs}.values())[index::count], grid.keep_runs)
     if waiting := sum(not job.is_finished(keep_run=False) for job in jobs):
         log.warning("%d of %d runs are left; the last part writes the report.", waiting, len(jobs))
@@ -163,11 +212,26 @@ def check_folder(out: PathLike) -> Path:
     return folder
 
 
+def _recipe_hardware(folder: Path) -> Hardware | None:
+    """What a sweep's recipe is chosen for, wherever it continues. None if it began without one."""
+    has_begun = (folder / "finished").exists()  # asked first, because it is made last
+    if (folder / _RECIPE).exists():
+        return Hardware(**read_checked(_StoredRecipe, folder / _RECIPE)["hardware"])
+    if has_begun:
+        log.info("%s keeps the defaults of the release that began it.", folder)
+        return None
+    return Hardware.of(jax.devices()[0])
+
+
 @contextmanager
-def _claimed(folder: Path, index: int | None, count: int | None) -> Iterator[None]:
+def _claimed(
+    folder: Path, hardware: Hardware | None, index: int | None, count: int | None
+) -> Iterator[None]:
     """Refuse a second whole sweep, or a second of one part. Different parts share the folder."""
-    for name in (_MARKER, "finished"):
-        (folder / name).mkdir(parents=True, exist_ok=True)
+    (folder / _MARKER).mkdir(parents=True, exist_ok=True)
+    if hardware is not None and not (folder / _RECIPE).exists():
+        write_json(folder / _RECIPE, {"version": 1, "hardware": hardware._asdict()})
+    (folder / "finished").mkdir(exist_ok=True)
     which = "a sweep" if index is None else f"part {index} of {count} of a sweep"
     with ExitStack() as stack:
         try:
@@ -238,7 +302,6 @@ def _folds(
 ) -> list[tuple[Sequence[Pool], Sequence[Pool]]]:
     """Return the pools to train and choose on, and those to report on, for each fold."""
     if not count:
-        warn_shared_prompts(pools, val or ())
         if test is None:
             pools, test = split(pools, _TEST_SHARE, seed=0)
         seen = prompt_digests(chained(pools, val or ()))

@@ -5,51 +5,145 @@ The pools may be read on demand, so all that is handed on is a view of them, and
 
 import dataclasses
 import logging
+import math
 from collections.abc import Iterable, Sequence
 
+import jax
 import numpy as np
 
 from rocjax.errors import InputError
 from rocjax.objectives import Budget
-from rocjax.pools.overlap import warn_shared_prompts
+from rocjax.pools.overlap import (
+    prompt_digests,
+    query_digest,
+    response_digests,
+    warn_shared_prompts,
+    without_shared_queries,
+)
 from rocjax.pools.pool import Pool
-from rocjax.pools.splits import split
-from rocjax.pools.targets import Target
-from rocjax.pools.views import mapped, selected
-from rocjax.runs.config import Config, ResolvedConfig, has_step_label, resolve
+from rocjax.pools.splits import hold_out, shuffled_queries, split
+from rocjax.pools.targets import Target, check_rewards
+from rocjax.pools.views import chained, mapped, selected
+from rocjax.runs.config import (
+    WITHOUT_RECIPE,
+    Config,
+    ResolvedConfig,
+    check_paths,
+    has_step_label,
+    resolve,
+    with_defaults,
+)
+from rocjax.runs.folder import Run
 from rocjax.training.large_pools import with_bounded_step
+from rocjax.training.loss import Loss, lambdarank_n
+from rocjax.training.recipe import Hardware, with_recipe
+from rocjax.training.start import initial_run
 
 log = logging.getLogger(__name__)
 
+# The settings whose defaults may differ on other devices, or in another release.
+_CHOSEN = (
+    *WITHOUT_RECIPE,
+    *("steps", "batch_size", "pool_size", "pair_size", "learning_rate", "lm_learning_rate"),
+    *("warm_start", "eval_every", "val_queries"),
+)
+
 
 def settle(
-    config: Config, pools: Sequence[Pool], val: Sequence[Pool] | None, stored: Config | None = None
+    config: Config,
+    pools: Sequence[Pool],
+    val: Sequence[Pool] | None,
+    resumed: Run | None = None,
+    *,
+    hardware: Hardware | None = None,
+    download: bool = False,
 ) -> tuple[ResolvedConfig, Sequence[Pool], Sequence[Pool]]:
     """Check both sets, split off validation pools if there are none, and fill in the defaults.
 
-    `stored` is the config of a run that resumes, which keeps the loss that it began with.
+    A `resumed` run keeps what was chosen when it began. A new one gets the recipe for `hardware`,
+    which is by default that of this process.
     """
     check_pools(pools, "training")
+    check_paths(config)
     target = Target.of(pools, config.target_from)
+    config = dataclasses.replace(config, target_from=target.name)
+    if resumed is not None:
+        config = _as_begun(config, resumed.config())
     pools = with_target(pools, [target], "training")
-    if val is None:
-        pools, val = split(pools, config.val_share, config.seed)
-    else:
+    if val is not None:
         check_pools(val, "validation")
         val = with_target(val, [target], "validation")
-        warn_shared_prompts(pools, val)
-    resolved = resolve(dataclasses.replace(config, target_from=target.name), pools)
-    if stored is None:
-        resolved = with_bounded_step(resolved, max(map(len, pools)))
+    earlier = None if config.init is None else resumed or initial_run(config)
+    keep = config.keep_shared_queries
+    pools, val = divided(pools, val, config.val_share, config.seed, earlier, keep_shared=keep)
+    if resumed is not None:
+        resolved = resolve(config, pools)
+    else:
+        check_rewards(chained(pools, val), target)
+        hardware = hardware or Hardware.of(jax.devices()[0])
+        chosen = with_recipe(config, len(pools), hardware, download=download)
+        resolved = with_bounded_step(resolve(chosen, pools), max(map(len, pools)))
         if resolved.pool_size != config.pool_size:
             log.info("A step draws at most %d responses from a pool.", resolved.pool_size)
-    else:
-        resolved = dataclasses.replace(
-            resolved,
-            pool_size=config.pool_size or stored.pool_size,
-            pair_size=config.pair_size or stored.pair_size,
+    return resolved, pools, spread_sample(val, resolved.val_queries)
+
+
+def _as_begun(config: Config, stored: Config) -> Config:
+    config = with_defaults(config, {name: getattr(stored, name) for name in _CHOSEN})
+    keep = config.keep_shared_queries or stored.keep_shared_queries
+    return dataclasses.replace(config, keep_shared_queries=keep)
+
+
+def divided(
+    pools: Sequence[Pool],
+    val: Sequence[Pool] | None,
+    share: float,
+    seed: int,
+    earlier: Run | None,
+    *,
+    keep_shared: bool,
+) -> tuple[Sequence[Pool], Sequence[Pool]]:
+    """Return training pools, and validation pools on which neither they nor `earlier` train."""
+    if val is None and (earlier is None or keep_shared):
+        return split(pools, share, seed)
+    seen: set[str] = set()
+    if earlier is not None:
+        seen = {*earlier.prompts()["training"], *earlier.responses().get("training", ())}
+    if val is None:
+        queries = shuffled_queries(pools, seed)
+        queries.sort(key=lambda positions: query_digest(pools[positions[0]]) in seen)
+        count = len(shuffled_queries(split(pools, share, seed)[1], seed))
+        pools, val = hold_out(pools, queries[:count])
+    seen |= prompt_digests(pools) | response_digests(pools)
+    if keep_shared:
+        warn_shared_prompts(seen, val)
+    return pools, val if keep_shared else without_shared_queries(seen, val)
+
+
+def check_pool_sizes(config: ResolvedConfig, loss: Loss, pools: Sequence[Pool]) -> None:
+    """Stop if ranking would skip most of the pools, and warn if a step sees too little of each."""
+    sizes = list(map(len, pools))
+    singles = sizes.count(1)
+    learns_otherwise = loss.lm_weight or loss.step_weight or not loss.only_ranks(config)
+    if 2 * singles > len(sizes) and not learns_otherwise:
+        raise InputError(
+            f"{singles:,} of {len(sizes):,} training pools have one response, so "
+            f"{config.objective} has nothing to rank in them and would skip them. Use --objective "
+            f"{'regression' if loss.ranks_rewards else 'bce'}, which learns from single responses, "
+            "or take those pools out."
         )
-    return resolved, pools, spread_sample(val, config.val_queries)
+    for head in loss.heads:
+        budget = head.objective
+        n = max(budget.costs) if isinstance(budget, Budget) else lambdarank_n(head.name) or 1
+        if config.pool_size and config.pool_size < min(n, max(sizes)):
+            log.warning(
+                "Warning: pool_size is %d, so %s learns only to pick the best of %d, which can be "
+                "far worse at its budget. Raise pool_size to at least %d.",
+                config.pool_size,
+                head.name,
+                config.pool_size,
+                math.ceil(n),
+            )
 
 
 def spread_sample(pools: Sequence[Pool], most: int | None) -> Sequence[Pool]:

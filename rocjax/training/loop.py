@@ -25,6 +25,7 @@ from rocjax.runs.checkpoints import State, best_record
 from rocjax.runs.config import ResolvedConfig, has_step_label
 from rocjax.training import schedule
 from rocjax.training.batches import Batch, Batches, Teaches
+from rocjax.training.forecast import Forecast
 from rocjax.training.loss import Loss
 from rocjax.training.optimizer import masked, start_optimizer, update
 from rocjax.training.preemption import Preempted, never
@@ -111,7 +112,7 @@ class Trainer:
         network = Network.of(model, len(loss.heads), devices, gather, remat=config.remat)
         seconds = time.perf_counter() - started
         held = _encoded(model, val, [targets_only(pool, config) for pool in val])
-        validation = Validation.of(val, config, scale)
+        validation = Validation.of(val, config)
         return cls(config, loss, network, main, held, validation, warmup, seconds)
 
     def start(self, *, reference: bool = True) -> State:
@@ -153,6 +154,7 @@ class Trainer:
             state, scores = self._validate(state, [], None)
             yield state, scores
         bar = progress_bar(None, "training", total=steps, initial=state.step, unit="step", delay=0)
+        forecast = Forecast(config)
         with bar, ThreadPoolExecutor(1) as host:
             upcoming: dict[tuple[int, bool], Future[Batch]] = {}
             # A step's outcome is read once the next is queued, so the devices never run dry.
@@ -169,6 +171,8 @@ class Trainer:
                 state, latest = self.step(state, batch)
                 recent, unread = recent + [outcome.read() for outcome in unread], [latest]
                 state = self._timed(state, before, started)
+                duration = state.seconds - before.seconds
+                forecast.note(state.step, state.seconds, duration, warming=warming)
                 bar.update()
                 if self._is_due(before, state):
                     recent.append(unread.pop().read())

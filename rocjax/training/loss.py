@@ -174,7 +174,7 @@ class Loss:
             config.anchor,
             config.logarithm,
             config.replace,
-            config.lm_weight,
+            config.lm_weight or 0.0,
             step_weight=config.step_weight or 0.0,
             graded=target_of(config).graded,
             pair_size=config.pair_size,
@@ -185,7 +185,7 @@ class Loss:
 
     def _refuse_what_needs_labels(self, config: Config) -> None:
         needy = [head.name for head in self.heads if _family(head.name) in _NEED_LABELS]
-        if self.anchor in _NEED_LABELS and self._has_budget:
+        if self.anchor in _NEED_LABELS and self.has_budget:
             needy.append(f"The anchor {self.anchor}")
         if trains_next_token(config) or self.is_next_token:
             needy.append("The next-token loss")
@@ -230,7 +230,7 @@ class Loss:
         return self.heads[0].name == STEP_LABELS
 
     @property
-    def _has_budget(self) -> bool:
+    def has_budget(self) -> bool:
         return any(isinstance(head.objective, Budget) for head in self.heads)
 
     @property
@@ -255,7 +255,7 @@ class Loss:
 
     def only_ranks(self, config: Config) -> bool:
         """Whether pools with one class have no gradient, the next-token and step losses aside."""
-        anchored = self._has_budget and bool(config.anchor_weight or config.warm_start)
+        anchored = self.has_budget and bool(config.anchor_weight or config.warm_start)
         pointwise = any(head.name in _POINTWISE for head in self.heads) or (
             anchored and self.anchor == "bce"
         )

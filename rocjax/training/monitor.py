@@ -11,10 +11,13 @@ from rocjax.evaluation.figures.progress import plot_progress
 from rocjax.evaluation.figures.style import save_figure
 from rocjax.evaluation.report.sweep import proxy_note
 from rocjax.runs.checkpoints import Record, best_record
-from rocjax.runs.config import Config, ResolvedConfig, target_of
+from rocjax.runs.config import ResolvedConfig, target_of
 from rocjax.runs.folder import Run
+from rocjax.training import schedule
+from rocjax.training.loss import Loss
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.options import scores_likelihood, trains_next_token
+from rocjax.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +59,38 @@ class Monitor:
         self._drawn = time.monotonic()
 
 
-def announce_target(config: Config) -> None:
+def announce(config: ResolvedConfig, loss: Loss, queries: int, val_queries: int) -> None:
+    """Say what the run will do. Each of these settings may have been chosen for the user."""
+    kind, warmup = kind_of(config), schedule.warmup_steps(config)
+    verifier = [config.model, *[f"tuning {config.tuning}"] * kind.pretrained]
+    if kind.transformer:
+        likelihood = f" ({config.likelihood})" * scores_likelihood(config)
+        verifier += [f"readout {config.readout}{likelihood}", config.dtype]
+    log.info("Verifier: %s.", ", ".join(verifier))
+    anchored = int(config.warm_start * (config.steps - warmup)) if loss.has_budget else 0
+    main = config.objective
+    if config.lm_weight and not loss.is_next_token:
+        main += f" with lm_weight {config.lm_weight:g}"
+    stages = [
+        f"{counted(steps, 'step', 'steps')} of {name}"
+        for steps, name in [
+            (warmup, "the next-token loss"),
+            (anchored, config.anchor),
+            (config.steps - warmup - anchored, main),
+        ]
+        if steps
+    ]
+    rates = [config.lm_learning_rate if warmup else None, config.learning_rate]
+    log.info(
+        "Recipe: %s. Each step takes %d of %s. The learning rate peaks at %s.",
+        ", then ".join(stages),
+        min(config.batch_size, queries),
+        counted(queries),
+        " and then at ".join(f"{rate:g}" for rate in rates if rate),
+    )
+    limit = f" Training ends after {config.max_seconds:g} s at most." if config.max_seconds else ""
+    every = counted(config.eval_every, "step", "steps")
+    log.info("Validation: %s, every %s.%s", counted(val_queries), every, limit)
     if (target := target_of(config)).is_proxy:
         log.info("%s Labels play no part in training.", proxy_note(target))
 
@@ -93,10 +127,10 @@ def _remedy(config: ResolvedConfig) -> str:
     if not scores_likelihood(config):
         return (
             "A head often puts rare, strange responses on top. With a decoder, try --readout "
-            "likelihood --lm-weight 1 --lm-warmup 0.8. Otherwise use a smaller N."
+            "likelihood. Otherwise use a smaller N."
         )
     if not trains_next_token(config):
-        return "Try --lm-weight 1 --lm-warmup 0.8 with full or LoRA tuning, or a smaller N."
+        return "Try --lm-weight 0.3 --lm-warmup 0.5 with full or LoRA tuning, or a smaller N."
     if config.likelihood == "sum":
         return "The sum favours short responses. Try --likelihood mean, more steps, or a smaller N."
     return "Try more steps or queries, a stronger model, or a smaller N."

@@ -1,14 +1,12 @@
 """The numbers that a run learns from: its target's values, and the step labels."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
 from rocjax.runs.config import Config, target_of
 
@@ -46,7 +44,7 @@ class RewardScale:
     differ by 1 too, so the recipe's weights suit rewards as they suit labels.
 
     Attributes:
-        low: The lowest training reward.
+        low: The lowest reward.
         span: The highest less the lowest.
         centre: The mean reward, as a share of the span.
         unit: The mean gap, as a share of the span.
@@ -58,15 +56,14 @@ class RewardScale:
     unit: float = 1.0
 
     @classmethod
+    def spanning(cls, rewards: Sequence[NDArray[np.float64]]) -> Self:
+        low, high = float(min(map(np.min, rewards))), float(max(map(np.max, rewards)))
+        return cls(low, high - low or 1.0)
+
+    @classmethod
     def of(cls, pools: Sequence[Pool]) -> Self:
         rewards = [pool.need("rewards") for pool in pools]
-        low, high = float(min(map(np.min, rewards))), float(max(map(np.max, rewards)))
-        if not math.isfinite(high - low):
-            raise InputError(
-                f"{pools[0].origin} and the other training pools: the rewards are too large to "
-                "standardise."
-            )
-        bounds = cls(low, high - low or 1.0)
+        bounds = cls.spanning(rewards)
         shares = [bounds._shares(own) for own in rewards]
         means = np.array([own.mean() for own in shares])
         # Regression can still learn from the gaps between pools, if there is none within them.

@@ -28,10 +28,10 @@ from rocjax.runs.folder import Run
 from rocjax.runs.loading import load_run
 from rocjax.runs.trained import TrainedVerifier
 from rocjax.runs.writer import CheckpointWriter
-from rocjax.training.data import settle
+from rocjax.training.data import check_pool_sizes, settle
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, Objective
-from rocjax.training.monitor import Monitor, announce_target, scalars, warn_of_scaling
+from rocjax.training.monitor import Monitor, announce, scalars, warn_of_scaling
 from rocjax.training.preemption import EXIT_STATUS, Preempted, never, watch_for_sigterm
 from rocjax.training.start import adopt_settings, starting_model
 from rocjax.training.step import Diverged
@@ -61,7 +61,8 @@ def train(
             sequence may read them on demand, and none of their text is kept.
         out: The run folder, which may be a `gs://` URL. With several processes, all must see it.
         config: The settings. The default is `Config()`, or on resuming the run's own.
-        val: Validation pools. The default holds out `config.val_share` of the queries.
+        val: Validation pools. The default holds out `config.val_share` of the queries. Those
+            that are also training pools are left out, unless `config.keep_shared_queries`.
         verifier: Your own verifier, in place of `config.model`. It is not changed.
         objective: Your own loss, in place of `config.objective`. It is called as
             `objective(scores, labels, where=where)` on `[pools, K]`, and returns `[pools]`.
@@ -93,10 +94,9 @@ def train(
         raise InputError("This run has a verifier of its own: pass it to rocjax.train.")
     if config.init is not None and resolved(config.init) == run.folder:
         raise InputError(f"init is {config.init}, the run to be written. Choose another path.")
-    stored = run.config() if resume else None
-    config = adopt_settings(config, stored)
+    config = adopt_settings(config, run.config() if resume else None)
     Loss.of(config, objective)  # A misspelt objective is refused before the pools are read.
-    config, pools, val = settle(config, pools, val, stored)
+    config, pools, val = settle(config, pools, val, run if resume else None, download=True)
     loss = Loss.of(config, objective)
     if jax.process_count() > 1:
         check_all_agree([dataclasses.asdict(config), *map(DataUse.of(config).sha256, (pools, val))])
@@ -108,6 +108,9 @@ def train(
 
     if resume:
         run.check_same(config, pools, val)
+    else:
+        check_pool_sizes(config, loss, pools)
+    announce(config, loss, len(pools), len(val))
     if not (resume and run.checkpoints.steps()):
         model = starting_model(config, pools, heads=len(loss.heads), own=verifier)
     elif verifier is None:
@@ -115,7 +118,6 @@ def train(
     else:
         model = verifier
     trainer = Trainer.prepare(model, config, loss, pools, val)
-    announce_target(config)
     trainer.validation.warn_of_limits(loss)
 
     wait_for_all("run folder inspected")
@@ -220,6 +222,8 @@ def _locked(run: Run) -> Iterator[None]:
                 stack.enter_context(lock)
             except filelock.Timeout:
                 raise InputError(f"Another process is training in {run.folder}.") from None
+            except (NotImplementedError, OSError):
+                pass  # Some network file systems have no locks.
             stack.callback(_remove_lock_file, Path(lock.lock_file))
         yield
 

@@ -52,7 +52,7 @@ class Validation:
     Attributes:
         target: The run's target.
         values: Its values in each pool.
-        scale: That of the training rewards, if the target is graded.
+        scale: The range of those values, if the target is graded.
         true_labels: Under a proxy target, the labels of the pools that have some, by position. They
             are shown, and choose nothing.
         by_steps: Whether the step labels' loss picks the checkpoint, because the pools offer little
@@ -66,7 +66,7 @@ class Validation:
     by_steps: bool
 
     @classmethod
-    def of(cls, pools: Sequence[Pool], config: Config, scale: RewardScale | None) -> Self:
+    def of(cls, pools: Sequence[Pool], config: Config) -> Self:
         target, values, labels, has_steps = target_of(config), [], {}, False
         for at, pool in enumerate(pools):
             values.append(target.values(pool))
@@ -75,6 +75,7 @@ class Validation:
             has_steps = has_steps or (bool(config.step_weight) and has_step_label(pool))
         singles = 2 * sum(len(own) == 1 for own in values) >= len(values)
         by_steps = has_steps and not config.select and (singles or not any(map(varies, values)))
+        scale = RewardScale.spanning(values) if target.graded and values else None
         return cls(target, values, scale, labels, by_steps)
 
     def warn_of_limits(self, loss: Loss) -> None:

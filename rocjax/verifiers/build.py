@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rocjax.compute.verifier import Verifier
+from rocjax.files import read_json
 from rocjax.pools.pool import Pool
 from rocjax.verifiers.dense import DenseVerifier
 from rocjax.verifiers.ngram.model import NgramVerifier
 from rocjax.verifiers.options import VerifierOptions, kind_of
+from rocjax.verifiers.transformer.architecture import Architecture
 
 
 def build(
@@ -43,11 +45,18 @@ def identify_weights(options: VerifierOptions) -> tuple[str, ...]:
     """Identify the files behind a pretrained model's name: a Hub commit, or sizes and times."""
     if not kind_of(options).pretrained:
         return ()
-    from rocjax.verifiers.transformer.source import locate
+    from rocjax.verifiers.transformer.model_folder import find_model
 
-    folder, commit = locate(str(options.model), options.revision)
-    stats = [(path.name, path.stat()) for path in sorted(folder.iterdir()) if path.is_file()]
-    return (commit,) if commit else tuple(f"{n} {s.st_size} {s.st_mtime_ns}" for n, s in stats)
+    return find_model(str(options.model), options.revision).stamps
+
+
+def stored_architecture(folder: Path) -> Architecture:
+    """The sizes of the transformer whose `save` wrote this folder, which may be in a bucket."""
+    from rocjax.verifiers.transformer.model_config import read_architecture
+    from rocjax.verifiers.transformer.source import CONFIG_FILE, complete_config
+
+    config, origin = read_json(folder / CONFIG_FILE), str(folder)
+    return read_architecture(complete_config(config, origin), origin)
 
 
 def restore(

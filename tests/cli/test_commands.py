@@ -97,6 +97,7 @@ def test_a_setting_that_a_transformer_ignores_is_pointed_out(sums, caplog, setti
 
 def test_leaks_small_pools_and_idle_settings_are_pointed_out(cli, cue_file, tmp_path, monkeypatch):
     flags = ["--objective", "bce", "--select", "crs:32/32", "--steps", 1, "--tuning", "lora"]
+    flags += ["--keep-shared-queries"]
     status, output = cli("train", cue_file, "--val", cue_file, *flags, "--out", tmp_path / "run")
     assert status == 0 and [path.name for path in tmp_path.iterdir()] == ["run"]
     for notice in ("60 of 60 evaluation", "smaller than crs:32/32", "ignores it", "threshold none"):

@@ -3,11 +3,13 @@
 format-N.zip holds runs, the generated pools that they scored, and those scores as columns.
 f08f22c.zip holds what that release added, and `expected.json` with what it computed from them. Its
 models are tiny and random. Their chat template drops reasoning and roles that it does not know, and
-the pools have both.
+the pools have both. cb4f8a4.zip is of the same kind. Its unfinished runs and its sweep left to
+their defaults what the recipe now chooses, and one of those runs validates on a training query.
 """
 
 import dataclasses
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -33,9 +35,16 @@ def test_every_format_opens_and_scores_as_it_did(version, tmp_path):
 
 
 @pytest.fixture
-def expected(tmp_path, monkeypatch):
-    """Work in a copy of f08f22c.zip, and return what that release computed."""
-    shutil.unpack_archive(Path(__file__).parent / "stored" / "f08f22c.zip", tmp_path)
+def release():
+    return "f08f22c"
+
+
+@pytest.fixture
+def expected(release, tmp_path, monkeypatch):
+    """Work in a copy of a release's archive, and return what that release computed."""
+    shutil.unpack_archive(Path(__file__).parent / "stored" / f"{release}.zip", tmp_path)
+    for file in tmp_path.glob("decoder/*"):
+        os.utime(file, (1e9, 1e9))  # A sweep knows a model's folder by its files' times.
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     return json.loads(Path("expected.json").read_text())
@@ -59,8 +68,14 @@ def assert_holds(found, released):
 
 RUNS = ["cut", "lora-verbatim", "frozen-trl", "probe", "encoder-cut", "mlp", "init"]
 
+LATER_RUNS = ["tiny-head", "tiny-likelihood", "steps", "lora", "frozen", "rewards"]
 
-@pytest.mark.parametrize("name", [*(f"runs/{name}" for name in RUNS), "export"])
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [("f08f22c", name) for name in [*(f"runs/{name}" for name in RUNS), "export"]]
+    + [("cb4f8a4", name) for name in [*(f"runs/{name}" for name in LATER_RUNS), "export"]],
+)
 def test_a_released_run_or_export_scores_as_it_did(expected, name):
     found = scores_of(rocjax.load_verifier(name))
     np.testing.assert_allclose(found, expected["scores"][name], atol=1e-4)
@@ -90,6 +105,47 @@ def test_a_released_run_resumes_as_it_did(expected, name):
     np.testing.assert_allclose(found, scores, atol=1e-4)
 
 
+@pytest.mark.parametrize("release", ["cb4f8a4"])
+@pytest.mark.parametrize("name", ["head", "likelihood", "leaky"])
+def test_the_command_that_began_a_run_resumes_it_with_the_defaults_of_then(expected, cli, name):
+    run, released = Path("unfinished", name), expected["resumed"][name]
+    Path("settings.json").write_text(json.dumps(released["settings"]))
+    shutil.rmtree("decoder")  # The run holds all that it needs.
+    arguments = ["--val", released["val"], "--config", "settings.json", "--out", run, "--resume"]
+    status, output = cli("train", "train.jsonl", *arguments)
+    assert status == 0, output
+    lines = (run / "metrics.jsonl").read_text().splitlines()
+    for line, record in zip(lines, released["records"], strict=True):
+        assert_holds(json.loads(line), record)
+    found, scores = np.array(scores_of(rocjax.load_verifier(run))), np.array(released["scores"])
+    np.testing.assert_allclose(found - found.mean(), scores - scores.mean(), atol=1e-3)
+
+
+@pytest.mark.parametrize("release", ["cb4f8a4"])
+def test_a_released_plan_for_rewards_opens(expected):
+    stored, plan = json.loads(Path("plan.json").read_text()), rocjax.sampling.load_plan("plan.json")
+    assert stored["rocjax_plan"] == 3 and plan.target_from == "rewards"
+    assert (plan.rule.kind, plan.rule.cap) == (stored["rule"]["kind"], stored["rule"]["cap"])
+    assert plan.true_accuracy.mean == stored["true_accuracy"]["mean"]
+
+
+@pytest.mark.parametrize("release", ["cb4f8a4"])
+def test_a_released_job_does_not_pass_for_one_with_today_s_defaults(expected, monkeypatch):
+    jobs = []
+    monkeypatch.setattr(sweeping, "_execute", lambda planned, _: jobs.extend(planned))
+    training, val, test = (rocjax.load_pools(f"{n}.jsonl") for n in ("train", "val", "test"))
+    grid = rocjax.Sweep.load("sweep.toml")
+    # These are then the same as in the release, so only the new choices can change a name.
+    same = {"batch_size": 4, "learning_rate": 2e-5, "warm_start": 0.1, "eval_every": 1}
+    for settings in grid.variants.values():
+        settings |= same if "model" in settings else {}
+    rocjax.sweep(training, "new", grid, val=val, test=test)
+    released = {path.stem for path in Path("sweep/finished").glob("*.npz")}
+    assert len(jobs) == len(released) == 6
+    assert [job.name in released for job in jobs] == [job.config.model == "ngram" for job in jobs]
+
+
+@pytest.mark.parametrize("release", ["f08f22c", "cb4f8a4"])
 @pytest.mark.parametrize("later", [False, True])
 def test_a_released_sweep_trains_nothing(expected, monkeypatch, later):
     monkeypatch.setattr(Job, "execute", lambda job, **_: pytest.fail(f"{job.config} was renamed"))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -82,7 +83,8 @@ def test_only_a_large_pool_gets_a_bounded_step(size, settings, expected):
 
 
 def test_a_run_that_began_with_whole_pools_resumes_with_them():
-    config = settle(rocjax.Config(), wide(2000), None, stored=rocjax.Config())[0]
+    stored = SimpleNamespace(config=rocjax.Config)
+    config = settle(rocjax.Config(), wide(2000), None, stored)[0]
     assert config.pool_size is config.pair_size is None
 
 
@@ -93,7 +95,9 @@ def test_pairs_in_groups_average_to_all_pairs_even_in_a_sorted_pool(graded):
     pools = [
         dataclasses.replace(pool, **{"labels": None, "rewards" if graded else "labels": values})
     ]
-    config, *_ = settle(rocjax.Config(objective="bt", pair_size=16), pools, pools)
+    config, *_ = settle(
+        rocjax.Config(objective="bt", pair_size=16, keep_shared_queries=True), pools, pools
+    )
     model = starting_model(config, pools, heads=1)
     trainer = Trainer.prepare(model, config, Loss.of(config), pools, pools)
     scores, batches = np.sin(np.arange(50.0)), [trainer.batches[step] for step in range(400)]

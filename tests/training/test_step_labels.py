@@ -54,7 +54,9 @@ def cross_entropy(pools, weight):
 
 
 def prepare(pools, **settings):
-    config, training, val = settle(rocjax.Config(model="custom", **settings), pools, pools)
+    config, training, val = settle(
+        rocjax.Config(model="custom", keep_shared_queries=True, **settings), pools, pools
+    )
     return Trainer.prepare(ByStep(), config, Loss.of(config), training, val)
 
 
@@ -85,7 +87,11 @@ def test_without_labels_a_response_is_correct_if_no_step_is_wrong():
     (pool,) = stepwise(1, 4)
     labels = [[1, 1, 1], [1, 0, None], [None] * STEPS, [1, None, 1]]
     pools = [dataclasses.replace(pool, step_labels=labels)]
-    assert settle(rocjax.Config(), pools, pools)[1][0].labels.tolist() == [1, 0, 1]
+    assert settle(rocjax.Config(keep_shared_queries=True), pools, pools)[1][0].labels.tolist() == [
+        1,
+        0,
+        1,
+    ]
 
 
 @pytest.mark.parametrize("objective", ["bon:16", "steps"])

@@ -16,7 +16,7 @@ def test_linear_with_bce_is_logistic_regression_whatever_the_features_units(tmp_
         dataclasses.replace(pool, features=np.c_[pool.features * 1e-3 + 1e6, np.full(64, 0.1)])
         for pool in plain
     ]
-    config = rocjax.Config(objective="bce", steps=300, eval_every=300)
+    config = rocjax.Config(objective="bce", steps=300, eval_every=300, keep_shared_queries=True)
     verifier = rocjax.train(pools, tmp_path / "run", config, val=pools)
     rows, labels = np.vstack([p.features for p in plain]), np.hstack([p.labels for p in plain])
     expected = LogisticRegression(C=1e9, tol=1e-8).fit(rows, labels).decision_function(rows)

@@ -21,7 +21,10 @@ TEXT_FORM_HELP = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TransformerOptions:
-    """How a transformer is loaded, tuned and fed. Other verifiers ignore these."""
+    """How a transformer is loaded, tuned and fed. Other verifiers ignore these.
+
+    `Config` leaves some of them at None for the recipe to choose, and the help describes that.
+    """
 
     tuning: str = option(
         "full",
@@ -32,12 +35,14 @@ class TransformerOptions:
         "head",
         "how the model's output becomes a score: head (a linear head), likelihood (the response's "
         "log-probability), hybrid (their sum), verdict (the log-odds of Yes against No), or steps "
-        "(a linear head at the end of each step)",
+        "(a linear head at the end of each step) (default: the model's trained head, likelihood "
+        "for a language model, and otherwise head)",
         choices=READOUTS,
     )
     likelihood: str = option(
         "sum",
-        "whether likelihood and hybrid take the sum or the mean of the tokens' log-probabilities",
+        "whether likelihood and hybrid take the sum or the mean of the tokens' log-probabilities "
+        "(default: mean, and sum for a log-ratio)",
         choices=("sum", "mean"),
     )
     likelihood_scale: float | None = option(
@@ -56,10 +61,17 @@ class TransformerOptions:
         r"\n", r"where steps splits a response whose steps are not given; \n is a line break"
     )
     lm_weight: float = option(
-        0.0, "weight of a next-token loss on the correct responses, for a decoder", least=0
+        0.0,
+        "weight of a next-token loss on the correct responses, for a decoder "
+        "(default: 0.3 with the likelihood, and otherwise 0)",
+        least=0,
     )
     lm_warmup: float = option(
-        0.0, "share of the steps that first train on the next-token loss alone", least=0, below=1
+        0.0,
+        "share of the steps that first train on the next-token loss alone "
+        "(default: 0.5 with a likelihood that is not yet trained, and otherwise 0)",
+        least=0,
+        below=1,
     )
     probe_layers: int = option(
         0,
@@ -71,7 +83,8 @@ class TransformerOptions:
     lora_alpha: float = option(32.0, "the LoRA update is scaled by lora_alpha / lora_rank", above=0)
     dtype: str = option(
         "float32",
-        "float32 or bfloat16, for matrix products and frozen matrices; the rest stays float32",
+        "float32 or bfloat16, for matrix products and frozen matrices; the rest stays float32 "
+        "(default: bfloat16 on a GPU or TPU that has it)",
         choices=DTYPES,
     )
     remat: bool = option(False, "keep only each layer's input, and compute the layer again")

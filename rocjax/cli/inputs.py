@@ -34,15 +34,16 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, questions: bool = Fa
     fields = "id, prompt or reference"
     if not questions:
         fields = (
-            "id, prompt, reference, response, reasoning, answer, label, reward, score, "
-            "score.NAME, features or completion_tokens"
+            "id, prompt, reference, response, chosen, rejected, reasoning, answer, label, reward, "
+            "score, score.NAME, features or completion_tokens"
         )
     add(
         "--map",
         action="append",
         default=[],
         metavar="FIELD=COLUMN",
-        help=f"the column that holds {fields}; a.b.0 reaches into objects and lists; repeatable",
+        help=f"the column that holds {fields}; a.b.0 reaches into objects and lists, and "
+        "list.b takes b of each entry; repeatable",
     )
     if not questions:
         add(
@@ -53,19 +54,19 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, questions: bool = Fa
         )
         add("--reduce", choices=list(REDUCTIONS), help="how a response's step scores combine")
         add(
-            "--decimal",
-            choices=MARKS,
-            metavar="MARK",
-            help="the decimal separator, . or , of the file's numbers and of graded answers",
-        )
-        add(
             "--skip-incomplete",
             action="store_true",
             help="leave out and count the responses that lack a label, reward, score or text",
         )
+    add(
+        "--decimal",
+        choices=MARKS,
+        metavar="MARK",
+        help="the decimal separator, . or , of the file's numbers and of graded answers",
+    )
     add("--grade", choices=list(GRADERS), help="label the responses against the reference")
     add("--split", help="the split of a `datasets` folder or Hub name")
-    add("--encoding", help="the encoding of text files, if not UTF-8 or UTF-16")
+    add("--encoding", help="the encoding of text files with no byte-order mark (default: UTF-8)")
     add(
         "--workers",
         type=int,

@@ -16,7 +16,7 @@ from rocjax.pools.parts import join_parts
 from rocjax.pools.pool import Pool
 from rocjax.pools.reading.batch_prompts import with_prompts
 from rocjax.pools.reading.columns import checked_mapping
-from rocjax.pools.reading.grouping import Draft, merge_files, prompt_key
+from rocjax.pools.reading.grouping import Draft, merge_files
 from rocjax.pools.reading.layouts import BATCH_INPUT, BATCH_OUTPUT, LAYOUTS, REFERENCES
 from rocjax.pools.reading.source_reader import NoResponses, SourceReader
 from rocjax.pools.reading.sources import find_sources
@@ -170,8 +170,7 @@ def read_pools(
         SourceReader(
             table,
             LAYOUTS.get(options.layout or ""),
-            Reading(options.reduce, decimal, fields),
-            skip_incomplete=options.skip_incomplete,
+            Reading(options.reduce, decimal, fields, options.skip_incomplete),
             store=store,
             per_response=[named] if isinstance(named, str) else named,
         )
@@ -256,13 +255,6 @@ def _read_files(
 
 def _warn_of_doubts(pools: Sequence[Pool], *, graded: bool) -> None:
     """Point out what is valid, but more often a misreading."""
-    if len(pools) > 1 and all(len(pool) == 1 for pool in pools):
-        prompts = [prompt_key(pool.prompt) for pool in pools if pool.prompt is not None]
-        if len(set(prompts)) < len(prompts):
-            log.warning(
-                "Warning: every query has one response, yet prompts repeat. If the id numbers "
-                "the rows and not the queries, pass --map id= to group by prompt."
-            )
     bare = [pool for pool in pools if pool.prompt is None]
     if 0 < len(bare) < len(pools):
         log.warning("Warning: %d queries lack a prompt, first %s.", len(bare), bare[0].origin)

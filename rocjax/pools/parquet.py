@@ -32,13 +32,13 @@ def write_parquet(lines: Iterable[bytes], path: Path) -> None:
     whose values differ in type or in their fields holds JSON texts.
     """
     types: dict[str, Any] = {}
-    with tempfile.TemporaryFile(dir=path.parent) as waiting:
+    with tempfile.TemporaryFile(dir=path.resolve().parent) as waiting:
         for line in lines:
             waiting.write(line)
             for name, value in json.loads(line).items():
                 types[name] = _column_type(types.get(name, pyarrow.null()), value)
         texts = [name for name, kind in types.items() if kind is None]
-        fields = types | dict.fromkeys(texts, pyarrow.string())
+        fields = types | dict.fromkeys(texts, pyarrow.json_())
         schema = pyarrow.schema(fields, {JSON_COLUMNS: json.dumps(texts)})
         waiting.seek(0)
         options = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}

@@ -233,7 +233,12 @@ def prompt_text(prompt: Prompt | None) -> str:
     """Return a prompt as plain text: messages are joined by line breaks."""
     if prompt is None or isinstance(prompt, str):
         return prompt or ""
-    return "\n".join(message["content"] for message in prompt)
+    contents = (message.get("content") or "" for message in prompt)
+    return "\n".join(text if isinstance(text, str) else _text_of_parts(text) for text in contents)
+
+
+def _text_of_parts(parts: Sequence[Any]) -> str:
+    return "\n".join(part if isinstance(part, str) else part.get("text") or "" for part in parts)
 
 
 def given_pool(

@@ -3,7 +3,6 @@
 import csv
 import gc
 import json
-import logging
 import os
 import pickle
 import random
@@ -169,17 +168,18 @@ def test_parquet_keeps_fields_that_differ_between_rows(tmp_path_factory, extras)
     assert found == expected
 
 
-def test_shards_are_read_from_a_pattern_or_a_folder(sums, tmp_path, caplog):
+def test_shards_are_read_from_a_pattern_or_a_folder(sums, tmp_path):
     for number in range(12):
         rocjax.save_pools(sums[number : number + 1], tmp_path / f"shard-{number}.jsonl.zst")
-    (tmp_path / "shard-3.jsonl.zst.journal").write_text("unfinished")
     assert rows_of(rocjax.load_pools(tmp_path / "shard-*")) == rows_of(sums[:12])
     assert {pool.id for pool in rocjax.load_pools(tmp_path)} == {pool.id for pool in sums[:12]}
-    assert "a shard is unfinished" in caplog.text
     rocjax.save_pools(sums[12:13], tmp_path / "shard-12.parquet")
-    with caplog.at_level(logging.WARNING):
+    with pytest.raises(rocjax.InputError, match=r"1 file would be left out.*shard-12\.parquet"):
         rocjax.load_pools(tmp_path)
-    assert "shard-12.parquet" in caplog.text
+    (tmp_path / "shard-13.jsonl.zst.journal").write_text("unfinished")
+    with pytest.raises(rocjax.InputError, match="a shard is unfinished"):
+        rocjax.load_pools(tmp_path / "shard-*")
+    assert len(rocjax.load_pools(tmp_path / "shard-*.zst")) == 12
     with pytest.raises(rocjax.InputError, match="no file matches"):
         rocjax.load_pools(tmp_path / "other-*.jsonl")
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rocjax.errors import InputError
 from rocjax.pools.grading.decimal_marks import last_number, suggested_mark
 from rocjax.pools.pool import Pool
 from rocjax.words import counted
@@ -73,30 +74,30 @@ def other_mark(pools: Sequence[Pool], mark: str) -> str | None:
     for pool in pools:
         reference = pool.need("reference").rpartition("####")[2].strip()
         for number in filter(None, map(last_number, pool.need("responses"))):
-            if number in reference and number.count(",") == 1 and len(number.split(",")[1]) < 3:
+            is_listed = number in reference or ", " in reference
+            if is_listed and number.count(",") == 1 and len(number.split(",")[1]) < 3:
                 continue  # It may be a list, such as 1,2.
-            suggested = suggested_mark(number, reference) or ("." if "," in number else ",")
+            suggested = suggested_mark(number, reference) or ("." if "," in number else "")
             votes[suggested] += 1
             examples.setdefault(suggested, f"{number} in {pool.origin}")
             swapped = number.replace(".", "").replace(",", ".")
             matches += mark != suggested == "," and swapped == reference.replace(",", "")
     other = "," if mark == "." else "."
-    is_telling = matches > _TELLING_SHARE * sum(map(len, pools))
-    return examples[other] if is_telling or votes[other] > votes[mark] else None
+    evidence = max(matches, votes[other] if votes[other] > votes[mark] else 0)
+    return examples[other] if evidence > _TELLING_SHARE * sum(map(len, pools)) else None
 
 
-def report_decimal_mark(pools: Sequence[Pool], decimal: str | None) -> None:
-    """Warn if the responses seem to be written with the other decimal mark."""
+def check_decimal_mark(pools: Sequence[Pool], decimal: str | None) -> None:
+    """Stop if the responses seem to have a decimal comma, and warn if they contradict `decimal`."""
     if decimal is None and (example := other_mark(pools, ".")):
-        log.warning(
-            "Warning: the responses may use a comma as their decimal separator, and a point for "
-            "thousands, as %s does. They were graded with a decimal point, so 48.000 is 48 and "
-            "3,5 is no number. Name the separator with --decimal , or --decimal .",
-            example,
+        raise InputError(
+            "The responses seem to use a comma as their decimal separator, and a point for "
+            f"thousands, as {example} does. Pass --decimal , if 48.000 is 48,000 and 3,5 is 3.5, "
+            "or --decimal . if 48.000 is 48."
         )
-    elif decimal == "," and (example := other_mark(pools, ",")):
+    if decimal == "," and (example := other_mark(pools, ",")):
         log.warning(
             "Warning: the responses may use a point as their decimal separator, as %s does. With "
-            "--decimal , they were graded with a decimal comma, so 1,500 is 1.5.",
+            "--decimal , they are graded with a decimal comma, so 1,500 is 1.5.",
             example,
         )

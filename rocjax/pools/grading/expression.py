@@ -39,6 +39,7 @@ _ROUNDING_ERROR = 1e-4  # relative
 _SPACED_UNIT = re.compile(r"(?<=\d) ([mgshL])(?:\^\{[23]\})?$")
 _WORKING = re.compile(r"(-?[\d.,]+) \((?:[\d., +*/-]|\\times|\\cdot)+\)")
 _TIME_OF_DAY = re.compile(r"\b(\d{1,2}(?::\d\d)?) *([ap])\.?m\b", re.IGNORECASE)
+_CLOCK = re.compile(r"0?(\d{1,2}(?::[0-5]\d){1,2})")
 _SYNONYMS = {"infinity": r"\infty", "-infinity": r"-\infty", "inf": r"\infty"}
 _SYNONYMS |= dict.fromkeys(["all real numbers", "all reals"], r"(-\infty, \infty)")
 _IN_BASE = re.compile(r"\(?(-?[\dA-F.]+)\)?_\{?\(?(\d+)\)?\}?")
@@ -165,6 +166,8 @@ def _is_option(written: str, prompt: str) -> bool:
 def _read(statement: Statement, formula: str | None, prompt: str) -> Expression | None:
     if (answer := _stated(statement, formula)) is None:
         return None
+    if (clock := _CLOCK.fullmatch(answer.written)) and not questions.asks_for_ratio(prompt):
+        answer = Expression(answer.written, clock[1])  # As a ratio, 4:30 would equal 2:15.
     option = split_option(statement.text)[0] if statement.marker is not Marker.NONE else None
     if option is None and _is_option(answer.written, prompt):
         # A letter alone stands for its option's value, so that the two vote together.

@@ -44,6 +44,8 @@ def reply(response: str, prompt: str = "", *, cut_off: bool = False) -> str | No
 
     Of a response that was `cut_off` later, the reply lasts up to its last complete marker.
     """
+    if prompt and response.startswith(prompt) and find_statements(prompt):
+        response = response.removeprefix(prompt)  # Its solved examples are not the model's answers.
     response = own_text(response)
     parts, is_thinking = spoken_parts(response, prompt)
     for part in parts:

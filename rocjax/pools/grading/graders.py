@@ -73,8 +73,8 @@ def grade_pools(
         pools: Pools with a reference and responses.
         grader: `number` (the final number), `math` (equivalence by math-verify, in the main
             thread) or `choice` (a letter, or a set of letters).
-        decimal: The decimal separator of the responses, `.` or `,`. By default it is a point, with
-            a warning if the responses seem to use a comma.
+        decimal: The decimal separator of the responses, `.` or `,`. By default it is a point, and
+            responses that seem to use a comma are an error.
 
     The final answer is read from the model's last turn, after any reasoning and before any run-on
     text. A response with no readable answer, as one that was cut off before it marked one, is
@@ -95,6 +95,8 @@ def resume_grading(
     if decimal not in (None, *MARKS):
         raise InputError(f"There is no decimal mark {decimal!r}. {suggest(decimal or '', MARKS)}")
     texts = references(pools, grader, decimal, among)
+    if grader != "choice":
+        doubts.check_decimal_mark(pools, decimal)
     graded, counts = list[Pool](), np.zeros(3, int)
 
     def take(pool: Pool, grades: PoolGrades, was_stored: bool) -> None:
@@ -121,6 +123,4 @@ def resume_grading(
             take(pool, grades, False)
     doubts.report_grades(pools, graded, grader)
     doubts.report_cut_offs(*counts.tolist())
-    if grader != "choice":
-        doubts.report_decimal_mark(pools, decimal)
     return graded

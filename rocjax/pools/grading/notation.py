@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from fractions import Fraction
 from typing import Any
 
 from rocjax.pools.grading.scales import without_scale_words
@@ -28,6 +29,14 @@ _MEASURE = r"(?:(?:year|month|week|day|hour|minute|second|pound|ounce|dollar|cen
 def _grouped_number(match: re.Match[str]) -> str:
     """A number has no zero in front, so "3, 750, 000" and "2, 003" are no lists."""
     return re.sub("[, ]", "", match[0]) if re.search(", ?0", match[0]) else match[0]
+
+
+def _repeating(match: re.Match[str]) -> str:
+    """Write 0.1\\overline{6} as a fraction."""
+    period = re.sub(r"\D", "", match[3])
+    tail = Fraction(int(period), (10 ** len(period) - 1) * 10 ** len(match[2]))
+    value = Fraction(f"0{match[1]}.{match[2]}0") + tail
+    return rf"\frac{{{value.numerator}}}{{{value.denominator}}}"
 
 
 def _matrix(match: re.Match[str]) -> str:
@@ -60,6 +69,16 @@ _BEFORE_SCALES = _compiled(
     [
         (r"<sup>([^<]{1,40})</sup>", r"^{\1}"),
         (r"</?(?:b|strong)>", "**"),
+        (
+            r"\^(?<=\d\^)(\{)?(?:\\(?:text\w{0,2}|mathrm|rm) ?)?(\{)? ?(?P<ending>st|nd|rd|th)\b"
+            r"(?(2)\})(?(1)\})",
+            r"\g<ending>",
+        ),
+        (
+            r"(?<![\d.])(\d{0,9})\.(\d{0,9})"
+            r"(\\(?:overline|bar) ?(?:\{\d{1,20}\}|\d)|\\dot\{\d\}(?:\d{0,9}\\dot\{\d\})?)",
+            _repeating,
+        ),
         (r"[\u2600-\u27bf\u2b50\ufe0f\U0001f300-\U0001faff]", " "),  # emoji and ticks
         (r"\\(?:text)?color ?\{\w{1,20}\}\{((?:[^{}]|\{[^{}]{0,99}\}){0,99})\}", r"\1"),
         (r"\\color ?\{\w{1,20}\}|\\(?:[lL]arge|LARGE|[hH]uge)(?![a-z])", ""),

@@ -46,6 +46,11 @@ def asks_for_tuple(prompt: str) -> bool:
     return bool(_ORDERED.search(prompt))
 
 
+def asks_for_ratio(prompt: str) -> bool:
+    """Whether a question's answer 4:30 is a ratio, and not a time."""
+    return bool(re.search(r"(?i)\b(?:ratio|odds|proportion|scale)s?\b|比", prompt))
+
+
 def may_ask_for_interval(prompt: str) -> bool:
     """Whether a question's answer (1, 5) may be an interval, and not a point."""
     return bool(_INTERVAL.search(prompt) or INEQUALITY.search(prompt))

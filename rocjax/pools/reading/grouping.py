@@ -5,14 +5,13 @@ import dataclasses
 import logging
 import sys
 import unicodedata
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from rocjax.errors import InputError
 from rocjax.pools.lazy import lazy_mapping
-from rocjax.pools.pool import COMPLETION_TOKENS, Pool, Prompt, parallel_extra
-from rocjax.pools.reading.later_fields import is_later
+from rocjax.pools.pool import Pool, Prompt, parallel_extra
 from rocjax.words import counted
 
 log = logging.getLogger(__name__)
@@ -40,6 +39,14 @@ class Draft:
     wide: bool
     partial: str | None = None  # a field that is left out, since only some responses have it
     per_response: Collection[str] = ()  # extra fields that become lists where its rows differ
+    other_cells: dict[str, int] = dataclasses.field(
+        default_factory=dict
+    )  # hashes, of the first row
+
+    @property
+    def size(self) -> int:
+        """The number of responses."""
+        return len(next(iter(self.lists.values()), ()))
 
     def pool(self, name: str, dropped: Collection[str] = ()) -> Pool:
         """The finished pool, without the `dropped` extra fields."""
@@ -82,7 +89,7 @@ class Draft:
     def may_lack(self, field: str) -> bool:
         """Whether the pool is whole without a field that other rows have."""
         has_target = self.wide or "label" in self.lists or self.reference is not None
-        return is_later(field) and (field != "reward" or has_target)
+        return field.startswith("step") or (field == "reward" and has_target)
 
     def _match_fields(self, other: "Draft") -> None:
         """Give both the same fields, or stop if one lacks what it cannot do without."""
@@ -128,7 +135,7 @@ def _joined_extra(first: Draft, second: Draft) -> dict[str, list[Any]]:
     """Join the extra fields that have a value for each response, with None where one lacks them."""
     if not first.extra and not second.extra:
         return {}
-    sizes = [len(next(iter(row.lists.values()), ())) for row in (first, second)]
+    sizes = first.size, second.size
     before, after = parallel_extra(first.extra, sizes[0]), parallel_extra(second.extra, sizes[1])
     joined = {}
     for name in before | after:
@@ -145,15 +152,6 @@ def _joined_extra(first: Draft, second: Draft) -> dict[str, list[Any]]:
     return joined
 
 
-def draft(where: str, fields: dict[str, Any], extra: dict[str, Any], *, wide: bool) -> Draft:
-    """Start a pool from one row's fields."""
-    head = [fields.pop(name, None) for name in ("id", "prompt", "reference")]
-    if COMPLETION_TOKENS in fields:
-        extra = extra | {COMPLETION_TOKENS: fields.pop(COMPLETION_TOKENS)}
-    lists = fields if wide else {field: [value] for field, value in fields.items()}
-    return Draft(where, head[0], head[1], head[2], lists, extra, wide)
-
-
 class Grouper:
     """Collects the rows of one file."""
 
@@ -161,8 +159,11 @@ class Grouper:
         self.drafts: dict[Any, Draft] = {}
         self.varying: set[str] = set()
 
-    def add(self, row: Draft, *, has_id: bool, whole: bool) -> None:
-        """Add a row. A `whole` row is a query of its own; others are grouped by id or prompt."""
+    def add(self, row: Draft, *, has_id: bool, whole: bool) -> bool:
+        """Add a row, and return whether its query is new.
+
+        A `whole` row is a query of its own, and others are grouped by id or prompt.
+        """
         key: Any
         if whole:
             key = len(self.drafts) if row.id is None else (row.id, prompt_key(row.prompt))
@@ -178,10 +179,9 @@ class Grouper:
                 f"{row.where}: there is no id or prompt to tell the row's query by. "
                 "Name one with --map id=COLUMN or --map prompt=COLUMN."
             )
-        if key in self.drafts:
-            self.drafts[key].absorb(row, self.varying)
-        else:
-            self.drafts[key] = row
+        if (first := self.drafts.setdefault(key, row)) is not row:
+            first.absorb(row, self.varying)
+        return first is row
 
 
 def merge_files(files: Sequence[Sequence[Draft]], varying: set[str]) -> list[Pool]:
@@ -189,9 +189,8 @@ def merge_files(files: Sequence[Sequence[Draft]], varying: set[str]) -> list[Poo
     drafts: list[Draft] = []
     earlier: dict[Any, Draft] = {}
     joined = set()
+    _refuse_copies(files)
     for file in files:
-        if all(_same(row, earlier) for row in file):
-            raise InputError(f"{file[0].where}: this file only repeats rows of an earlier one.")
         found = {}
         for row in file:
             key = (row.id, prompt_key(row.prompt))
@@ -218,9 +217,21 @@ def merge_files(files: Sequence[Sequence[Draft]], varying: set[str]) -> list[Poo
     return [row.pool(name, varying) for row, name in zip(drafts, _names(drafts), strict=True)]
 
 
-def _same(row: Draft, earlier: Mapping[Any, Draft]) -> bool:
-    other = earlier.get((row.id, prompt_key(row.prompt)))
-    return other is not None and other.lists == row.lists
+def _refuse_copies(files: Sequence[Sequence[Draft]]) -> None:
+    """A file that is given twice would count twice. Any cell that differs shows that it is new."""
+
+    def is_copy(row: Draft, other: Draft) -> bool:
+        # A table that was converted to a pool file has lost some of its other cells.
+        same_cells = row.wide != other.wide or row.other_cells == other.other_cells
+        return same_cells and row.lists == other.lists
+
+    earlier = defaultdict[Any, list[Draft]](list)
+    for file in files if len(files) > 1 else ():
+        keyed = [((row.id, prompt_key(row.prompt)), row) for row in file]
+        if all(any(is_copy(row, other) for other in earlier[key]) for key, row in keyed):
+            raise InputError(f"{file[0].where}: this file only repeats rows of an earlier one.")
+        for key, row in keyed:
+            earlier[key].append(row)
 
 
 def _names(drafts: Sequence[Draft]) -> list[str]:

@@ -6,8 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from rocjax.errors import InputError
-from rocjax.pools.reading import text as limits
-from rocjax.pools.reading.text import Text
+from rocjax.pools.reading.text import Opened, too_deep
 from rocjax.pools.reading.tools import inspect_log
 from rocjax.pools.reading.values import column_key
 
@@ -20,7 +19,7 @@ _DECODER = json.JSONDecoder()
 class _Stream:
     """A window on the text that grows until it holds one whole value."""
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: Opened) -> None:
         self.text = text
         self.window = ""
         self.at = 0
@@ -38,9 +37,9 @@ class _Stream:
     def grow(self) -> bool:
         # Doubling keeps the repeated parsing of a long row linear in its length.
         held = len(self.window) - self.at
-        if held > limits.MAX_ROW:
-            raise limits.too_large(self.where)
-        more = self.text.read(min(max(_CHUNK, held), limits.MAX_ROW + 1 - held))
+        if held > self.text.max_row:
+            raise self.text.too_large(self.where)
+        more = self.text.stream.read(min(max(_CHUNK, held), self.text.max_row + 1 - held))
         self.window, self.at = self.window[self.at :] + more, 0
         return bool(more)
 
@@ -55,13 +54,13 @@ class _Stream:
     def value(self, where: str) -> Any:
         # A row of JSON Lines ends with its line, and a failed try costs as much as a good one.
         while self.by_line and self.window.find("\n", self.at) < 0:
-            if len(self.window) - self.at > limits.MAX_ROW // 2 or not self.grow():
+            if len(self.window) - self.at > self.text.max_row // 2 or not self.grow():
                 break
         while True:
             try:
                 value, end = _DECODER.raw_decode(self.window, self.at)
             except RecursionError:
-                raise limits.too_deep(where) from None
+                raise too_deep(where) from None
             except json.JSONDecodeError as error:
                 # A value that the window cuts fails in a string, or within a token of the end.
                 rest = self.window[error.pos : error.pos + 10]
@@ -78,7 +77,7 @@ class _Stream:
             return value
 
 
-def json_rows(text: Text, known: Collection[str]) -> Iterator[tuple[str, Any]]:
+def json_rows(text: Opened, known: Collection[str]) -> Iterator[tuple[str, Any]]:
     """Yield each row with its place: from JSON Lines, an array of rows, or a whole document.
 
     `known` column names help to tell an object of rows from a single row.

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from typing import Any
 
-from rocjax.pools.pool import prompt_text
+from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.reading.messages import REASONING_FIELDS, as_prompt, is_conversation
 from rocjax.pools.reading.values import BadValue, Reading, Row, cell, has_cell, unpacked
 
@@ -42,18 +42,18 @@ def suspects(spare: Row, response: str, mapped: Collection[str]) -> dict[str, st
 
 
 def note_left_out(
-    row: Row, watched: dict[str, str], fields: dict[str, Any], reading: Reading
+    row: Row,
+    watched: dict[str, str],
+    prompt: Prompt | None,
+    responses: list[str] | None,
+    reading: Reading,
 ) -> None:
-    """Note each watched column that has text which the row's `fields` lack."""
+    """Note each watched column that has text which the row's prompt or responses lack."""
     if not watched:
         return
-    responses = fields.get("response", "")
-    read = {
-        "prompt": prompt_text(fields.get("prompt")),
-        "response": responses if isinstance(responses, str) else "\n".join(responses),
-    }
+    read = {"prompt": prompt_text(prompt), "response": "\n".join(responses or ())}
     for column, field in watched.items():
-        if field not in fields:
+        if (prompt if field == "prompt" else responses) is None:
             continue  # Pools of scores alone have no text that could be incomplete.
         texts = _said(unpacked(cell(row, column))) if has_cell(row, column) else ()
         if any(text not in read[field] and text not in read["response"] for text in texts):

@@ -1,4 +1,4 @@
-"""Rows from Parquet, a few megabytes at a time."""
+"""Rows from Parquet and Arrow, a few megabytes at a time."""
 
 import json
 import shutil
@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from typing import Any
 
 from rocjax.errors import InputError
-from rocjax.pools.reading import text as limits
 from rocjax.pools.reading.padding import unpadded
+from rocjax.pools.reading.text import Opened
 
 JSON_COLUMNS = b"rocjax.json_columns"
 """In a file that rocjax wrote, the entry of the metadata that lists the columns of JSON texts."""
@@ -18,11 +18,12 @@ _BATCH_BYTES = 4 * 2**20
 _BATCH_ROWS = 32  # since a text that repeats counts only once in the size that a file states
 
 
-def parquet_rows(file: Any, name: str) -> Iterator[dict[str, Any]]:
+def parquet_rows(opened: Opened) -> Iterator[dict[str, Any]]:
     """Yield the rows of an open file."""
     import pyarrow
     import pyarrow.parquet
 
+    file = opened.stream
     try:
         with ExitStack() as stack:
             # Parquet is read from its end, and a compressed stream or a pipe cannot jump there.
@@ -30,31 +31,42 @@ def parquet_rows(file: Any, name: str) -> Iterator[dict[str, Any]]:
                 stream, file = file, stack.enter_context(tempfile.TemporaryFile())
                 shutil.copyfileobj(stream, file)
             table = pyarrow.parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
-            texts = (table.schema_arrow.metadata or {}).get(JSON_COLUMNS)
-            columns = None if texts is None else set(json.loads(texts))
-            for row in _rows(table, name):
-                yield unpadded(row) if columns is None else _as_written(row, columns)
+            for batch in _batches(table, opened):
+                yield from arrow_rows(batch, table.schema_arrow)
     except (pyarrow.ArrowException, json.JSONDecodeError) as error:
-        raise InputError(f"{name}: not a whole Parquet file ({error})") from error
+        raise InputError(f"{opened.name}: not a whole Parquet file ({error})") from error
 
 
-def _rows(table: Any, name: str) -> Iterator[dict[str, Any]]:
+def _batches(table: Any, opened: Opened) -> Iterator[Any]:
     first, sizes = 1, []
     for group in map(table.metadata.row_group, range(table.num_row_groups)):
         sizes.append(group.total_byte_size / max(group.num_rows, 1))
-        if sizes[-1] > limits.MAX_ROW:
-            raise limits.too_large(f"{name}, row {first} or later")
+        if sizes[-1] > opened.max_row:
+            raise opened.too_large(f"{opened.name}, row {first} or later")
         first += group.num_rows
     for number, size in enumerate(sizes):
         rows = max(1, min(_BATCH_ROWS, int(_BATCH_BYTES / (size + 1))))
-        for batch in table.iter_batches(rows, [number], use_threads=False):
-            yield from batch.to_pylist(maps_as_pydicts="lossy")
+        yield from table.iter_batches(rows, [number], use_threads=False)
 
 
-def _as_written(row: dict[str, Any], json_columns: set[str]) -> dict[str, Any]:
-    """In rocjax's own files, a null is a field that the row does not have."""
-    return {
-        name: json.loads(value) if name in json_columns and isinstance(value, str) else value
-        for name, value in row.items()
-        if value is not None
-    }
+def arrow_rows(batch: Any, schema: Any) -> Iterator[dict[str, Any]]:
+    """Yield the rows of a part of a table, with the values for which any JSON texts stand."""
+    listed = (schema.metadata or {}).get(JSON_COLUMNS)
+    typed = {field.name: field.type for field in schema if "arrow.json" in str(field.type)}
+    untyped = set(json.loads(listed or "[]")) - typed.keys()
+    for row in batch.to_pylist(maps_as_pydicts="lossy"):
+        if listed:  # In rocjax's own files, a null is a field that the row does not have.
+            row = {name: value for name, value in row.items() if value is not None}
+        row |= {name: _decoded(row[name], typed[name]) for name in typed.keys() & row.keys()}
+        row |= {name: json.loads(row[name]) for name in untyped if isinstance(row.get(name), str)}
+        yield row if listed else unpadded(row)
+
+
+def _decoded(value: Any, kind: Any) -> Any:
+    """Arrow's type for JSON may stand at any depth, as `datasets.Json` does in a message."""
+    if isinstance(value, list):
+        return [_decoded(item, kind.value_type) for item in value]
+    if isinstance(value, dict) and hasattr(kind, "names"):
+        return {name: _decoded(item, kind[name].type) for name, item in value.items()}
+    is_json = getattr(kind, "extension_name", "") == "arrow.json"
+    return json.loads(value) if is_json and value is not None else value

@@ -1,16 +1,14 @@
 """The files that a pattern or a folder of shards names."""
 
 import glob
-import logging
 import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from rocjax.errors import InputError
 from rocjax.pools.reading.text import format_suffix
 from rocjax.words import counted
-
-log = logging.getLogger(__name__)
 
 _DATA = {".jsonl", ".ndjson", ".parquet", ".csv", ".tsv"}
 
@@ -32,13 +30,16 @@ def matching_shards(pattern: str) -> list[str]:
 
 
 def finished(files: Sequence[str]) -> list[str]:
-    """Leave out the journals of unfinished commands, and say that their output is to come."""
-    if journals := [name for name in files if name.endswith(".journal")]:
-        log.warning("Warning: %s shows that a shard is unfinished. It is not read.", journals[0])
-    return [name for name in files if not name.endswith(".journal")]
+    """Return the files, unless a journal among them shows that a command's output is to come."""
+    if journal := next((name for name in files if name.endswith(".journal")), None):
+        raise InputError(
+            f"{journal} shows that a shard is unfinished. Run its command again, or give a pattern "
+            "that matches only the finished files."
+        )
+    return list(files)
 
 
-def warn_of_unread_shards(folder: Path, read: Iterable[str]) -> None:
+def check_all_are_read(folder: Path, read: Iterable[str]) -> None:
     """`datasets` takes only the most frequent format in a folder, and says nothing of the rest."""
     taken = {Path(name).resolve() for name in read}
     unread = in_order(
@@ -47,10 +48,7 @@ def warn_of_unread_shards(folder: Path, read: Iterable[str]) -> None:
         if format_suffix(file) in _DATA and file.name[0] != "." and file.resolve() not in taken
     )
     if unread:
-        log.warning(
-            "Warning: %s in the folder not read, first %s. To read all files, give the pattern "
-            "'%s'.",
-            counted(len(unread), "file is", "files are"),
-            unread[0],
-            folder / "*",
+        raise InputError(
+            f"{folder}: {counted(len(unread), 'file', 'files')} would be left out, first "
+            f"{unread[0]}. Name the files to read, or give the pattern '{folder / '*'}' for all."
         )

@@ -2,14 +2,15 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rocjax.errors import InputError
-from rocjax.pools.pool import PARALLEL_EXTRA
-from rocjax.pools.reading import later_fields, layouts, unfinished
-from rocjax.pools.reading.columns import FIELDS, Columns, read_fields, resolve
-from rocjax.pools.reading.grouping import Draft, Grouper, draft
+from rocjax.errors import InputError, suggest
+from rocjax.pools.reading import layouts
+from rocjax.pools.reading.columns import FIELDS, SIDES, STEP_FIELDS, Columns, resolve
+from rocjax.pools.reading.fields import read_row
+from rocjax.pools.reading.grouping import Draft, Grouper, prompt_key
 from rocjax.pools.reading.layouts import (
     BATCH_INPUT,
     BATCH_OUTPUT,
@@ -19,11 +20,20 @@ from rocjax.pools.reading.layouts import (
     Layout,
 )
 from rocjax.pools.reading.repeats import REPEATS, Repeats
-from rocjax.pools.reading.skipped import Skipped
 from rocjax.pools.reading.sources import Source
 from rocjax.pools.reading.text import check_depth, too_deep
-from rocjax.pools.reading.tools import stepwise
-from rocjax.pools.reading.values import BadValue, Incomplete, Reading, Row, column_key, is_missing
+from rocjax.pools.reading.tools import preference, stepwise
+from rocjax.pools.reading.values import (
+    SKIP_ADVICE,
+    BadValue,
+    Incomplete,
+    Reading,
+    Row,
+    cell,
+    column_key,
+    has_cell,
+    is_missing,
+)
 from rocjax.pools.text_store import TextStore
 from rocjax.words import counted, shown
 
@@ -32,10 +42,23 @@ log = logging.getLogger(__name__)
 # Written back as extra fields, these would be taken for fields when the pool file is read.
 _STORED = {"id", "prompt", "reference", "responses", "answers", "labels", "scores", "features"}
 _RESERVED = set(" ".join(OWN.fields.values()).split())
+_NUMBERED_SIDE = re.compile(r"(.*(?:response|answer|output|completion|solution|text))s?_?[ab012]")
+_VERDICTS = {"label", "winner", "verdict", "preference", "preferred", "choice"}
 
 
 class NoResponses(InputError):
     """A file holds no responses. Beside the output of a batch, it may hold the questions."""
+
+
+@dataclasses.dataclass
+class _Rows:
+    """The rows that have the same fields. Only the last row can show that they lack a column."""
+
+    repeats: Repeats
+    first: str
+    grouper: Grouper = dataclasses.field(default_factory=Grouper)
+    responses: int = 0
+    error: InputError | None = None
 
 
 @dataclasses.dataclass
@@ -46,89 +69,103 @@ class SourceReader:
     layout: Layout | None
     reading: Reading
     warns: bool = True
-    skip_incomplete: bool = False
     store: TextStore | None = None
     per_response: Sequence[str] = ()
     _names: dict[Any, dict[str, Any]] = dataclasses.field(default_factory=dict)
     _columns: dict[Any, Columns] = dataclasses.field(default_factory=dict)
-    _first_columns: Columns | None = None
-    _repeats: Repeats = dataclasses.field(default_factory=Repeats)
-    _started: bool = False
+    _sides: dict[str, str] | None = None  # the columns that --map names as a pair's
     _row_number: int = -1
-    _grouper: Grouper = dataclasses.field(default_factory=Grouper)
-    _skipped: Skipped = dataclasses.field(default_factory=Skipped)
+    _rows: dict[frozenset[str], _Rows] = dataclasses.field(default_factory=dict)
 
     def read(self, encoding: str | None, varying: set[str]) -> list[Draft]:
         """Read the rows. Only the output of a batch, whose requests may all fail, can have none."""
-        mapping = self.reading.mapping
-        mapped = {column_key(name) for names in mapping.values() for name in names.split(",")}
-        for where, row in self.source.rows(encoding, KNOWN_COLUMNS | mapped - {""}, self.reading):
-            self.reading.where, self._row_number = where, self._row_number + 1
-            if not isinstance(row, dict):
-                raise InputError(
-                    f"{where}: a row must have named fields, but this is {shown(row)}."
-                )
-            if not all(map(is_missing, row.values())):
-                self._add(row)
-        if self._skipped.error:
-            raise self._skipped.error
-        grouper, notes = self._grouper, [*self.reading.notes(), *self._skipped.notes()]
-        varying |= grouper.varying
+        reading = self.reading
+        mapped = {column_key(c) for names in reading.mapping.values() for c in names.split(",")}
+        try:
+            for where, row in self.source.rows(encoding, KNOWN_COLUMNS | mapped - {""}, reading):
+                reading.where, self._row_number = where, self._row_number + 1
+                if not isinstance(row, dict):
+                    raise InputError(
+                        f"{where}: a row must have named fields, but this is {shown(row)}."
+                    )
+                if not all(map(is_missing, row.values())):
+                    self._add(row)
+        except MemoryError:
+            raise InputError(f"{self.source.name}: a row does not fit in memory.") from None
         if self.layout is None:
             raise InputError(f"{self.source.name} is empty: it has no rows of data.")
-        if not grouper.drafts and self.layout is not BATCH_OUTPUT:
+        complete = self._rows.pop(frozenset().union(*self._rows), _Rows(Repeats(), ""))
+        if complete.error:
+            raise complete.error
+        for lacking in self._rows.values():
+            reading.skip(lacking.responses, lacking.first)
+        drafts, notes = list(complete.grouper.drafts.values()), list(reading.notes())
+        varying |= complete.grouper.varying
+        if not drafts and self.layout is not BATCH_OUTPUT:
             raise InputError(f"{self.source.name} has no usable rows. {' '.join(notes)}")
-        self.reading.check_marks()
-        drafts = list(grouper.drafts.values())
+        reading.check_marks()
         _check_long_form([row for row in drafts if not row.wide])
+        if self.layout is OWN and "id" not in reading.mapping:
+            _check_ids(drafts)
         if drafts:
             self._announce(self.layout, drafts)
         for note in notes if self.warns else ():
             log.warning("Warning: %s", note)
-        self._repeats.finish(drafts)
+        complete.repeats.finish(drafts)
         return drafts
 
     def _add(self, raw: dict[Any, Any]) -> None:
-        where, header = self.reading.where, tuple(raw)
-        if header not in self._names:
+        where, mapping = self.reading.where, self.reading.mapping
+        is_first = self._sides is None
+        if self._sides is None:
+            self._sides = {side: mapping[side] for side in SIDES if mapping.get(side)}
+            self.reading.mapping = {
+                field: mapping[field] for field in mapping if field not in SIDES
+            }
+        given, raw = raw, _with_sides(raw, self._sides, where)
+        if (header := tuple(raw)) not in self._names:
             self._names[header] = _keyed(header, where)
-        names = self._names[header]
-        row = dict(zip(names, raw.values(), strict=True))
-        if not self._started:
-            self._start(row)
+        row = dict(zip(self._names[header], raw.values(), strict=True))
+        if is_first:
+            self._settle_layout(row)
+            if (self.layout is OWN and "response" not in mapping) or self._sides:
+                _check_no_verdict(given, where)
         layout = self.layout or OWN
         if lacking := layouts.lacking(layout, row):
             raise InputError(f"{where}: the {layout.name} layout needs the column {lacking[0]!r}.")
         try:
             derived = layout.derive(row, self.reading) if layout.derive else [{}]
         except BadValue as error:
-            may_skip = isinstance(error, Incomplete)
-            if may_skip and self.skip_incomplete:
-                self._skipped.leave_out(where, 1)
+            advice = f" {SKIP_ADVICE}" if isinstance(error, Incomplete) else ""
+            if advice and self.reading.skip_incomplete:
+                self.reading.skip(1)
                 return
-            cause = f"{where}: this {layout.name} row is unusable: {error}."
-            raise InputError(f"{cause} {unfinished.SKIP_ADVICE}" if may_skip else cause) from None
+            cause = f"{where}: this {layout.name} row is unusable: {error}.{advice}"
+            raise InputError(cause) from None
         except RecursionError:
             raise too_deep(where) from None
         for more in derived:
             self._add_derived(raw, row | dict(more) if more else row, layout)
 
-    def _start(self, row: Row) -> None:
-        """Settle the layout."""
-        self._started = True
-        if self.layout is None:
-            self.layout = layouts.recognise(row, self.reading.mapping)
-            is_settled = self.layout is not OWN or {"response", "label"} & {*self.reading.mapping}
-            if stepwise.has_trl_columns(row) and not is_settled:
-                self.reading.note(
-                    "this is read as a pool, but resembles TRL's stepwise supervision, in which "
-                    "`completions` are the steps of one response. If they are, pass --layout "
-                    "trl-stepwise. If they are whole responses, pass --map response=completions."
+    def _settle_layout(self, row: Row) -> None:
+        mapping = self.reading.mapping
+        if self.layout is None and self._sides:
+            self.layout = layouts.LAYOUTS["trl-pairs"]
+        elif self.layout is None:
+            self.layout = layouts.recognise(row, mapping)
+            if (
+                self.layout is OWN
+                and stepwise.is_trl(row)
+                and not {"response", "label"} & {*mapping}
+            ):
+                raise InputError(
+                    f"{self.reading.where}: `completions` may be the steps of one response, as in "
+                    "TRL's stepwise supervision, or whole responses. Pass --layout trl-stepwise, "
+                    "or --map response=completions."
                 )
         if self.layout in (BATCH_OUTPUT, BATCH_INPUT) and BATCH_INPUT.fits(row):
             # --layout and --map speak of the output that this file goes with.
             self.layout, self.reading.mapping = BATCH_INPUT, {}
-        self._repeats = REPEATS.get(self.layout.name, Repeats)()
 
     def _add_derived(self, raw: dict[Any, Any], row: Row, layout: Layout) -> None:
         where, header = self.reading.where, tuple(raw)
@@ -136,59 +173,47 @@ class SourceReader:
         if key not in self._columns:
             spelled = {key: str(name) for key, name in self._names[header].items()}
             self._columns[key] = resolve(row, spelled, layout, self.reading)
-        columns = self._columns[key].for_row(
-            row, self.reading, skip_incomplete=self.skip_incomplete
-        )
-        self._first_columns = self._first_columns or columns
-        if self.skip_incomplete and (lacking := unfinished.incomplete(row, columns)):
-            self._skipped.leave_out(where, len(lacking))
-            if len(lacking) == unfinished.pool_size(row, columns):
-                return
-            row = unfinished.without(row, columns, lacking)
-            raw = raw | {name: row[name] for name in PARALLEL_EXTRA if name in raw}
-        extra = {name: raw[name] for name in columns.unused if name in raw}
-        if extra:
-            check_depth(extra, where)
-            extra = _kept(extra, layout, columns.wide)
+        columns = self._columns[key]
+        others = {name: raw[name] for name in columns.unused if name in raw}
+        check_depth(others, where)
+        found = read_row(row, columns, _kept(others, layout, columns.wide), self.reading)
+        if found is None:
+            return
         if layout is BATCH_INPUT:
-            extra["request"] = row["request"]
-        try:
-            fields = read_fields(row, columns, self.reading)
-        except InputError as error:
-            if not unfinished.incomplete(row, columns):
-                raise
-            raise InputError(f"{error} {unfinished.SKIP_ADVICE}") from None
-        found = draft(where, fields, extra, wide=columns.wide)
+            found.extra["request"] = row["request"]
         found.per_response = self.per_response
-        if "response" in found.lists and not isinstance(extra.get("cut_off"), list):
-            record = unfinished.cut_off_record(row, columns, len(found.lists["response"]))
-            found.extra |= {"cut_off": record} if record else {}
-        if not (self.skip_incomplete and layout.has_responses):
-            self._group(found, raw, row, columns)
-            return
-        if self._skipped.drops_earlier_rows(found):
-            self._grouper, self._repeats = Grouper(), type(self._repeats)()
-        if self._skipped.keeps(found):
-            try:
-                self._group(found, raw, row, columns)
-            except InputError as error:
-                self._skipped.error = self._skipped.error or error
+        may_skip = self.reading.skip_incomplete and layout.has_responses
+        needed = frozenset(field for field in found.lists if may_skip and _is_needed(field, found))
+        if needed not in self._rows:
+            self._rows[needed] = _Rows(REPEATS.get(layout.name, Repeats)(), where)
+        rows = self._rows[needed]
+        rows.responses += found.size or 1
+        try:
+            if self._group(rows, found, raw, row, columns):
+                found.other_cells = {name: hash(str(value)) for name, value in others.items()}
+        except InputError as error:
+            if not may_skip:
+                raise
+            rows.error = rows.error or error
 
-    def _group(self, found: Draft, raw: dict[Any, Any], row: Row, columns: Columns) -> None:
-        layout, grouper = self.layout or OWN, self._grouper
-        self._check(found, layout, tuple(raw))
-        if not self._repeats.is_new(found, row):
-            return
+    def _group(
+        self, rows: _Rows, found: Draft, raw: dict[Any, Any], row: Row, columns: Columns
+    ) -> bool:
+        """Add a row to its query, and return whether that query is new."""
+        layout = self.layout or OWN
+        first = next(iter(rows.grouper.drafts.values()), found)
+        _check(found, first, layout, tuple(raw))
+        if not rows.repeats.is_new(found, row):
+            return False
         if self.store:
             self._store(found, raw, columns, self.store)
-        first = next(iter(grouper.drafts.values()), found)
         try:
             whole = columns.wide and layout.name not in REPEATS
-            grouper.add(found, has_id="id" in columns.of, whole=whole)
+            return rows.grouper.add(found, has_id="id" in columns.of, whole=whole)
         except InputError as error:
             if found.lists.keys() == first.lists.keys():
                 raise
-            raise InputError(f"{error} {unfinished.SKIP_ADVICE}") from None
+            raise InputError(f"{error} {SKIP_ADVICE}") from None
 
     def _store(self, found: Draft, raw: dict[Any, Any], columns: Columns, store: TextStore) -> None:
         """Move a row's text out of memory."""
@@ -205,39 +230,85 @@ class SourceReader:
         if found.wide and found.lists:
             found.extra = store.extra(found.extra)
 
-    def _check(self, found: Draft, layout: Layout, header: tuple[Any, ...]) -> None:
-        if found.wide != next(iter(self._columns.values())).wide:
-            raise InputError(f"{found.where}: the file mixes rows of a pool and of one response.")
-        if found.lists and not any(found.lists.values()):
-            raise InputError(f"{found.where}: the pool is empty: its lists have no entries.")
-        wanted = "prompt" if layout is QUESTIONS else "responses, labels or scores"
-        if (
-            found.prompt is None
-            if layout is QUESTIONS
-            else layout.has_responses and not found.lists
-        ):
-            raise NoResponses(
-                f"{found.where}: found no {wanted}. The columns are "
-                f"{', '.join(shown(name) for name in header[:40])}. Say which is which with "
-                f"--map FIELD=COLUMN, where FIELD is one of {', '.join(FIELDS)}."
-            )
-        if found.wide and len(set(map(len, found.lists.values()))) > 1:
-            found.pool(found.id or "")  # raises, with each list's length
-
     def _announce(self, layout: Layout, drafts: Sequence[Draft]) -> None:
-        columns = self._first_columns or next(iter(self._columns.values()))
-        stored = {*_STORED, *later_fields.STORED_COLUMNS}
-        responses = sum(len(next(iter(row.lists.values()), ())) for row in drafts)
+        columns = next(iter(self._columns.values()))
+        read = {field.partition(".")[0] for field in drafts[0].lists}
+        of = {**columns.of, **{f: c for f, c in columns.candidates.items() if f in read}}
+        responses = sum(row.size for row in drafts)
         shape = "" if layout is not OWN else " (a pool a row)" if columns.wide else " (long form)"
         text = f"{self.source.name}: {layout.name} layout{shape}, {counted(len(drafts))}"
         text += f", {counted(responses, 'response', 'responses')}." if responses else "."
-        if layout is not OWN or not columns.wide or not set(columns.of.values()) <= stored:
-            text += f" Fields: {columns.describe()}."
-            if columns.unused and layout.derive is None and layout.name not in REPEATS:
-                text += f" Not used: {', '.join(columns.unused[:20])}."
+        if (
+            not columns.wide
+            or layout is not OWN
+            or {*of.values()} - {*_STORED, "rewards", *STEP_FIELDS}
+        ):
+            text += f" Fields: {', '.join(f'{field}={column}' for field, column in of.items())}."
+            used = {column.partition(".")[0] for column in of.values()}
+            used |= set(preference.CONTEXT_COLUMNS if "shared_prompt" in used else ())
+            if unused := [name for name in columns.unused if column_key(name) not in used]:
+                text += f" {'Other columns' if layout.derive else 'Not used'}: "
+                text += f"{', '.join(unused[:20])}."
         elif any("score.score" in row.lists for row in drafts):
             text += " `scores` is read as a verifier's scores, named 'score'."
         log.info("%s", f"{text} {layout.note}".strip())
+
+
+def _is_needed(field: str, row: Draft) -> bool:
+    """A verifier may have scored only some whole pools, which is no fault."""
+    return field in ("label", "response", "reward") or (not row.wide and field.startswith("score."))
+
+
+def _with_sides(raw: dict[Any, Any], sides: Mapping[str, str], where: str) -> dict[Any, Any]:
+    """Give the columns that --map names as a pair's sides the names `chosen` and `rejected`."""
+    if not sides:
+        return raw
+    row = {column_key(name): value for name, value in raw.items()}
+    for side, column in sides.items():
+        if not has_cell(row, column_key(column)):
+            advice = suggest(column, map(str, raw))
+            raise InputError(f"{where}: there is no column {column!r} for --map {side}. {advice}")
+    moved = {*sides, *map(column_key, sides.values())}
+    rest = {name: value for name, value in raw.items() if column_key(name) not in moved}
+    return rest | {side: cell(row, column_key(column)) for side, column in sides.items()}
+
+
+def _check_no_verdict(raw: dict[Any, Any], where: str) -> None:
+    """Stop at two responses and a verdict on them, which would pass for one response's label."""
+    names = {column_key(name): name for name in raw}
+    sides = [name for key, name in names.items() if _NUMBERED_SIDE.fullmatch(key)]
+    verdicts = [name for key, name in names.items() if key in _VERDICTS]
+    if len(sides) > 1 and verdicts and not {"response", "responses"} & names.keys():
+        raise InputError(
+            f"{where}: {verdicts[0]!r} seems to be a verdict on {sides[0]!r} and {sides[1]!r}, and "
+            "tools number the sides in different ways. Name the columns response_A, response_B "
+            "and label, and write each verdict as A>B, B>A or A=B."
+        )
+
+
+def _check(found: Draft, first: Draft, layout: Layout, header: tuple[Any, ...]) -> None:
+    if found.wide != first.wide:
+        raise InputError(f"{found.where}: the file mixes rows of a pool and of one response.")
+    if found.lists and not found.size:
+        raise InputError(f"{found.where}: the pool is empty: its lists have no entries.")
+    if found.prompt is None if layout is QUESTIONS else layout.has_responses and not found.lists:
+        wanted = "prompt" if layout is QUESTIONS else "responses, labels or scores"
+        raise NoResponses(
+            f"{found.where}: found no {wanted}. The columns are "
+            f"{', '.join(shown(name) for name in header[:40])}. Say which is which with "
+            f"--map FIELD=COLUMN, where FIELD is one of {', '.join(FIELDS)}."
+        )
+
+
+def _check_ids(drafts: Sequence[Draft]) -> None:
+    """Stop if the ids seem to number the rows, so that a query's responses would stay apart."""
+    if all(not row.wide and row.size == 1 and row.prompt is not None for row in drafts) and (
+        2 * len({prompt_key(row.prompt) for row in drafts}) <= len(drafts)
+    ):
+        raise InputError(
+            f"{drafts[0].where}: every id has one response, yet the prompts repeat. Pass --map id= "
+            "to group the rows by prompt, or --map id=COLUMN to keep them apart."
+        )
 
 
 def _check_long_form(drafts: Sequence[Draft]) -> None:
@@ -248,7 +319,7 @@ def _check_long_form(drafts: Sequence[Draft]) -> None:
         if lacking := [field for field in known - own if not row.may_lack(field)]:
             raise InputError(
                 f"{row.where}: the {min(lacking)} is missing, but other queries have one."
-                + ("" if min(lacking) == "prompt" else f" {unfinished.SKIP_ADVICE}")
+                + ("" if min(lacking) == "prompt" else f" {SKIP_ADVICE}")
             )
 
 

@@ -2,27 +2,28 @@
 
 import codecs
 import dataclasses
+import json
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from rocjax.errors import InputError, suggest
 from rocjax.pools.reading.json_rows import json_rows
+from rocjax.pools.reading.messages import is_conversation
 from rocjax.pools.reading.padding import unpadded
-from rocjax.pools.reading.parquet_rows import parquet_rows
+from rocjax.pools.reading.parquet_rows import arrow_rows, parquet_rows
 from rocjax.pools.reading.shards import (
+    check_all_are_read,
     finished,
     in_order,
     is_pattern,
     matching_shards,
-    warn_of_unread_shards,
 )
 from rocjax.pools.reading.table_rows import table_rows
-from rocjax.pools.reading.text import COMPRESSED, Text, format_suffix, open_bytes
-from rocjax.pools.reading.values import Reading, plain
+from rocjax.pools.reading.text import COMPRESSED, decoded, format_suffix, open_bytes
+from rocjax.pools.reading.values import Reading, is_missing, plain
 from rocjax.urls import as_path, as_url, entries
 
 LocatedRows = Iterator[tuple[str, Any]]
@@ -56,13 +57,11 @@ class Source:
     def rows(self, encoding: str | None, known: Collection[str], reading: Reading) -> LocatedRows:
         """Yield the rows. `known` column names help to find a table's header."""
         if self.data is not None:
-            rows = map(plain, _records(self.data, self.name))
-            is_table = not isinstance(self.data, list | Mapping | Iterator)
-            yield from _numbered(self.name, map(unpadded, rows) if is_table else rows)
+            yield from _numbered(self.name, _rows_in_memory(self.data, self.name))
             return
         path = as_path(self.name).expanduser()
         with open_bytes(path) as file:
-            head = file.peek(64)[:4096]
+            head = file.stream.peek(64)[:4096]
             if path.suffix == ".eval" and head.startswith(b"PK"):
                 raise InputError(
                     f"{path}: the file is a zipped log of inspect. Convert it with "
@@ -76,9 +75,9 @@ class Source:
             suffix = format_suffix(path)
             start = head.lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n")[:1]
             if head.startswith(b"PAR1") or (suffix == ".parquet" and head):
-                yield from _numbered(self.name, parquet_rows(file, self.name))
+                yield from _numbered(self.name, parquet_rows(file))
                 return
-            with closing(Text(file, self.name, encoding)) as text:
+            with decoded(file, head, encoding) as text:
                 if suffix in _JSON or (suffix not in _TABLES and start in (b"{", b"[")):
                     yield from json_rows(text, known)
                 else:
@@ -89,16 +88,36 @@ def _numbered(name: str, rows: Iterable[Any]) -> LocatedRows:
     return ((f"{name}, row {number}", row) for number, row in enumerate(rows, 1))
 
 
-def _records(data: Any, name: str) -> Iterable[Any]:
-    if hasattr(data, "with_format"):  # datasets
-        return data.with_format(None)
+def _rows_in_memory(data: Any, name: str) -> Iterable[Any]:
     if hasattr(data, "to_pylist"):  # Arrow
-        return (row for at in range(0, len(data), 16) for row in data[at : at + 16].to_pylist())
-    if hasattr(data, "to_dicts"):  # Polars
-        return data.to_dicts()
-    if hasattr(data, "to_dict"):  # pandas, where an index with a name is a column
-        return (data.reset_index() if any(data.index.names) else data).to_dict("records")
-    return _transposed(data, name) if isinstance(data, Mapping) else data
+        parts = (data[at : at + 16] for at in range(0, len(data), 16))
+        return (row for part in parts for row in arrow_rows(part, data.schema))
+    if hasattr(data, "with_format"):  # datasets
+        rows = data.with_format(None)
+    elif hasattr(data, "to_dicts"):  # Polars
+        rows = data.to_dicts()
+    elif hasattr(data, "to_dict"):  # pandas, where an index with a name is a column
+        rows = (data.reset_index() if any(data.index.names) else data).to_dict("records")
+    else:
+        return map(plain, _transposed(data, name) if isinstance(data, Mapping) else data)
+    if _has_json_prompts(rows):
+        rows = (
+            row if is_missing(row["prompt"]) else row | {"prompt": json.loads(row["prompt"])}
+            for row in rows
+        )
+    return map(unpadded, map(plain, rows))
+
+
+def _has_json_prompts(rows: Iterable[Any]) -> bool:
+    """Texts and messages share a column as JSON, and a library may drop the note that says so."""
+    has_messages = False
+    for row in rows:
+        if "prompt" not in row or not is_missing(row["prompt"]):
+            try:
+                has_messages |= is_conversation(json.loads(row.get("prompt")))
+            except (TypeError, ValueError, RecursionError):
+                return False
+    return has_messages
 
 
 def _transposed(columns: Mapping[str, Any], name: str) -> list[dict[str, Any]]:
@@ -199,7 +218,7 @@ def _from_datasets(
             return [Source(shown, chosen)]
         # `datasets` says which files make the split, but would read a response 007 as a number.
         splits = datasets.load_dataset_builder(name, config).config.data_files
-        warn_of_unread_shards(Path(name), [file for files in splits.values() for file in files])
+        check_all_are_read(Path(name), [file for files in splits.values() for file in files])
         return list(map(Source, finished(_choose(splits, split, name))))
     except InputError:
         raise

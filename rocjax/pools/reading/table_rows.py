@@ -6,8 +6,7 @@ import logging
 from collections.abc import Collection, Iterator
 
 from rocjax.errors import InputError
-from rocjax.pools.reading import text as limits
-from rocjax.pools.reading.text import Text
+from rocjax.pools.reading.text import Opened
 from rocjax.pools.reading.values import Reading, column_key
 
 log = logging.getLogger(__name__)
@@ -27,11 +26,18 @@ def _find_header(lines: list[str], known: Collection[str]) -> tuple[int, str]:
     return max(itertools.product(range(len(lines)), ",;\t|"), key=merit)
 
 
+def _lines(text: Opened) -> Iterator[str]:
+    for number, line in enumerate(iter(lambda: text.stream.readline(text.max_row + 1), ""), 1):
+        if len(line) > text.max_row:
+            raise text.too_large(f"{text.name}, line {number}")
+        yield line
+
+
 def table_rows(
-    text: Text, known: Collection[str], reading: Reading
+    text: Opened, known: Collection[str], reading: Reading
 ) -> Iterator[tuple[str, dict[str, str]]]:
     """Yield each row with its place. `known` column names help to find the header."""
-    lines = text.lines()
+    lines = _lines(text)
     head = list(itertools.islice(lines, _HEADER_WITHIN))
     if not any(line.strip() for line in head):
         return
@@ -44,11 +50,11 @@ def table_rows(
     def counted() -> Iterator[str]:
         nonlocal size
         for line in itertools.chain(head[above:], lines):
-            if (size := size + len(line)) > limits.MAX_ROW:
-                raise limits.too_large(where)
+            if (size := size + len(line)) > text.max_row:
+                raise text.too_large(where)
             yield line
 
-    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_ROW))
+    csv.field_size_limit(max(csv.field_size_limit(), text.max_row))
     # A response may start with a space, so spaces are padding only if the header has them too.
     padded = head[above].count(separator + " ") == head[above].count(separator)
     reader = csv.reader(counted(), delimiter=separator, skipinitialspace=padded, strict=True)

@@ -1,23 +1,19 @@
-"""Bytes to text: compression, encodings, line ends, and the limits on a row."""
+"""Bytes to text: compression, encodings, and the limits on a row."""
 
 import codecs
 import gzip
 import io
-import logging
-import os
 import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 from rocjax.errors import InputError
 from rocjax.files import full_disk_code
 from rocjax.progress import progress_bar
 from rocjax.urls import PathLike, local_file
-
-log = logging.getLogger(__name__)
 
 MAX_ROW = 256 * 2**20
 """Characters in one row. A pool of 10,000 responses of 2,000 characters takes a thirteenth."""
@@ -27,21 +23,32 @@ MAX_DEPTH = 32
 
 COMPRESSED = {".gz": "gzip", ".zst": "zstd", ".zstd": "zstd"}
 
+# Text shrinks to a tenth at best. A tiny file must not be able to fill the memory with one row.
+_MAX_EXPANSION, _ALWAYS_ALLOWED = 200, 32 * 2**20
 # A frame of zstd, or the frame of notes with which a parallel compressor begins.
 _ZSTD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")
-
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ((codecs.BOM_UTF8,), "utf-8-sig"),
-)
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
+_ENCODING_ADVICE = "Name its encoding with --encoding (cp1252, cp1250, gbk, utf-16-le, ...)."
 
 
-def too_large(where: str) -> InputError:
-    """The error for a row past the size limit."""
-    return InputError(f"{where}: the row is larger than the limit of {MAX_ROW:,} characters.")
+class Opened(NamedTuple):
+    """An open file, of bytes or of text, with the most characters that one of its rows may have."""
+
+    stream: IO[Any]
+    name: str
+    max_row: int
+
+    def too_large(self, where: str) -> InputError:
+        """The error for a row past the size limit."""
+        cause = f"{where}: the row is larger than the limit of {self.max_row:,} characters"
+        if self.max_row < MAX_ROW:
+            cause += f" for so small a file. Uncompressed, a row may have {MAX_ROW:,}"
+        return InputError(f"{cause}.")
 
 
 def too_deep(where: str) -> InputError:
@@ -71,140 +78,58 @@ def format_suffix(path: PathLike) -> str:
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
+def open_bytes(path: Path) -> Iterator[Opened]:
     """Open a file, and unpack it if it is in gzip or zstd, whatever its name."""
     try:
         with ExitStack() as stack:
-            raw = stack.enter_context(local_file(path)).open("rb", buffering=0)
-            size = os.fstat(stack.enter_context(raw).fileno()).st_size or None
+            local = stack.enter_context(local_file(path))
+            size = local.stat().st_size or None  # A pipe has none.
             bar = progress_bar(None, "reading", 5, total=size, unit="B", unit_scale=True)
-            file: Any = io.BufferedReader(_Counted(raw, stack.enter_context(bar).update), 2**16)
-            head = file.peek(4)
-            if head.startswith(b"\x1f\x8b"):
+            raw = _CountedFile(local, stack.enter_context(bar).update)
+            file: Any = stack.enter_context(io.BufferedReader(raw, 2**16))
+            if file.peek(4).startswith(b"\x1f\x8b"):
                 file = stack.enter_context(gzip.GzipFile(fileobj=file))
-            elif _ZSTD.match(head):
-                file = io.BufferedReader(_Zstd(file, path), 2**16)
-            yield file
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: the gzip data is cut off or damaged ({error}).") from error
-    except OSError as error:
-        if full_disk_code(error):  # of the cache, and no fault of this file
+            elif _ZSTD.match(file.peek(4)):
+                import pyarrow
+
+                file = io.BufferedReader(pyarrow.CompressedInputStream(file, "zstd"), 2**16)
+            limit = max(_MAX_EXPANSION * (size or MAX_ROW), _ALWAYS_ALLOWED)
+            yield Opened(file, str(path), min(limit, MAX_ROW))
+    except (OSError, EOFError, zlib.error) as error:
+        if isinstance(error, OSError) and full_disk_code(error):  # of the cache, not of this file
             raise
-        raise InputError(f"{path}: {error.strerror or error}.") from error
+        cause = getattr(error, "strerror", None) or f"the data is cut off or damaged ({error})"
+        raise InputError(f"{path}: {cause}.") from error
 
 
-class _Counted(io.RawIOBase):
+class _CountedFile(io.FileIO):
     """A file that reports how much was read."""
 
-    def __init__(self, file: Any, report: Callable[[int], object]) -> None:
-        self._file, self._report = file, report
+    def __init__(self, path: Path, report: Callable[[int | None], object]) -> None:
+        super().__init__(path)
+        self._report = report
 
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return bool(self._file.seekable())
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return int(self._file.seek(offset, whence))
-
-    def readinto(self, buffer: Any) -> int:
-        self._report(count := self._file.readinto(buffer))
-        return int(count)
+    def readinto(self, buffer: Any, /) -> Any:
+        self._report(count := super().readinto(buffer))
+        return count
 
 
-class _Zstd(io.RawIOBase):
-    def __init__(self, file: Any, path: Path) -> None:
-        import pyarrow
-
-        self._stream, self._path = pyarrow.CompressedInputStream(file, "zstd"), path
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            return int(self._stream.readinto(buffer))
-        except OSError as error:
-            raise InputError(
-                f"{self._path}: the zstd data is cut off or damaged, or needs a window above "
-                f"128 MB ({error})."
-            ) from error
-
-
-def _encoding(head: bytes, given: str | None) -> str | None:
-    for marks, name in _MARKS:
-        if head.startswith(marks):
-            return name
-    if given is None and len(head) >= 4:
-        if head[1] == head[3] == 0:
-            return "utf-16-le"
-        if head[0] == head[2] == 0:
-            return "utf-16-be"
-    return given
-
-
-class Text:
-    """A file's text, in which every line ends with a line feed."""
-
-    def __init__(self, file: Any, name: str, encoding: str | None) -> None:
-        self.name = name
-        self._declared = _encoding(file.peek(4), encoding)
-        self._lines_read = 0
-        self._warned = False
-        errors = "strict" if self._declared else "surrogateescape"
-        try:
-            self._file = io.TextIOWrapper(file, self._declared or "utf-8", errors)
-        except LookupError:
-            raise InputError(f"--encoding: {encoding!r} is not a text encoding.") from None
-
-    def close(self) -> None:
-        """Close the file."""
-        self._file.close()
-
-    def read(self, size: int) -> str:
-        """Read up to `size` characters."""
-        return self._decoded(self._file.read, size)
-
-    def lines(self) -> Iterator[str]:
-        """Yield the remaining lines."""
-        while line := self._decoded(self._file.readline, MAX_ROW + 1):
-            if len(line) > MAX_ROW:
-                raise too_large(f"{self.name}, line {self._lines_read + 1}")
-            yield line
-
-    def _decoded(self, read: Any, size: int) -> str:
-        try:
-            text: str = read(size)
-        except UnicodeError as error:
-            raise InputError(
-                f"{self.name}, line {self._lines_read + 1} or later: the text is not valid "
-                f"{self._declared}. The file is cut off, or has another encoding (--encoding)."
-            ) from error
-        if not text.isascii() and _NOT_UTF8.search(text):
-            lines = enumerate(text.split("\n"), self._lines_read + 1)
-            text = "\n".join(self._as_western(line, number) for number, line in lines)
-        self._lines_read += text.count("\n")
-        return text
-
-    def _as_western(self, line: str, number: int) -> str:
-        """Read bytes that are not UTF-8 as Windows-1252, unless they look like another script."""
-        if not _NOT_UTF8.search(line):
-            return line
-        # Other scripts come as long runs of high bytes, parts of which may be UTF-8 by chance.
-        runs = filter(_NOT_UTF8.search, re.findall(r"[^\x00-\x7f]+", line))
-        raws = [run.encode(errors="surrogateescape") for run in runs]
-        if any(len(raw) > 3 or "\ufffd" in raw.decode("cp1252", "replace") for raw in raws):
-            raise InputError(
-                f"{self.name}, line {number}: the text is not UTF-8. Name its encoding with "
-                "--encoding (cp1252, cp1251, gbk, cp932, cp949, ...), or save it as UTF-8."
-            )
-        if not self._warned:
-            self._warned = True
-            log.warning(
-                "%s, line %d: the text is not UTF-8, so it is read as Windows-1252. "
-                "Pass --encoding if it is another code page.",
-                self.name,
-                number,
-            )
-        return _NOT_UTF8.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252"), line)
+@contextmanager
+def decoded(file: Opened, head: bytes, encoding: str | None) -> Iterator[Opened]:
+    """Decode as a byte-order mark in `head` says, or else by `encoding`, or else as UTF-8."""
+    encoding = next((name for name, marks in _MARKS.items() if head.startswith(marks)), encoding)
+    if encoding is None and b"\0" in head[:4]:  # as in UTF-16, which would pass for UTF-8
+        raise InputError(f"{file.name}: the text is not UTF-8. {_ENCODING_ADVICE}")
+    try:
+        text = io.TextIOWrapper(file.stream, encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding: {encoding!r} is not a text encoding.") from None
+    try:
+        with text:
+            yield file._replace(stream=text)
+    except UnicodeDecodeError as error:
+        near = error.object[max(error.start - 20, 0) : error.end + 20]
+        raise InputError(
+            f"{file.name}: the text is not {error.encoding.upper()}, near {near!r}. "
+            f"{_ENCODING_ADVICE} If that is right, the file is cut off or damaged."
+        ) from None

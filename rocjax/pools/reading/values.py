@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,10 @@ REDUCTIONS: dict[str, Callable[[Sequence[float]], float]] = {
     "mean": lambda steps: math.fsum(steps) / len(steps),
 }
 
+SKIP_ADVICE = "To leave out and count the responses that lack a value, pass --skip-incomplete."
+
+_BLANKS = ("nan", "na", "n/a", "#n/a", "null", "none")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,\s'])\d{3}(?:\1\d{3})*")
 _LABELS = {
     **dict.fromkeys(["1", "true", "t", "yes", "y", "correct", "pass", "wahr", "vrai"], 1),
     **dict.fromkeys(["0", "false", "f", "no", "n", "incorrect", "wrong", "fail"], 0),
@@ -41,23 +45,32 @@ class Incomplete(BadValue):
     """A row's response lacks a part, so `--skip-incomplete` may leave it out."""
 
 
+class Entries(list[Any]):
+    """One field of each entry of a list."""
+
+
 def column_key(name: Any) -> str:
     """A column's name, whatever its letter case and spacing."""
     return "_".join(str(name).casefold().replace("-", " ").split())
 
 
 def cell(row: Row, column: str) -> Any:
-    """Look a column up. `doc.choices.0` reaches into objects and lists."""
+    """Look a column up. `doc.choices.0` is an entry of a list, and `choices.text` is of each."""
     if column in row:
         return row[column]
     outer, _, inner = column.partition(".")
     nested = unpacked(row.get(outer)) if inner else None
     if isinstance(nested, dict):
         return cell({column_key(name): value for name, value in nested.items()}, inner)
-    if isinstance(nested, list):
+    if isinstance(nested, list) and re.match(r"_?\d+(\.|$)", inner):
         # -1 is the last entry, and `column_key` spells it _1.
         from_end = {f"_{len(nested) - i}": value for i, value in enumerate(nested)}
         return cell({str(i): value for i, value in enumerate(nested)} | from_end, inner)
+    if isinstance(nested, list):
+        rows = [{outer: entry} for entry in nested]
+        if any(present := [has_cell(entry, column) for entry in rows]):
+            pairs = zip(rows, present, strict=True)
+            return Entries(cell(entry, column) if has else None for entry, has in pairs)
     raise KeyError(column)
 
 
@@ -75,6 +88,11 @@ def is_missing(value: Any) -> bool:
     if isinstance(value, str):
         return not value or value.isspace()
     return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def is_blank(value: Any) -> bool:
+    """Whether a cell is missing, or has a word for that such as NA."""
+    return is_missing(value) or (isinstance(value, str) and value.strip().casefold() in _BLANKS)
 
 
 def is_messages(value: Any) -> bool:
@@ -129,6 +147,30 @@ def as_label(value: Any) -> int:
     )
 
 
+def as_steps(value: Any) -> list[str]:
+    """One response's steps."""
+    return each(_as_step, value)
+
+
+def _as_step(value: Any) -> str:
+    if not isinstance(value, str):
+        raise BadValue(f"is {'missing' if is_missing(value) else shown(value)}, but a step is text")
+    return value
+
+
+def as_step_labels(value: Any) -> list[int | None] | None:
+    """One response's step labels, or None if it has none."""
+    return None if is_missing(value) else each(as_step_label, value)
+
+
+def as_step_label(value: Any) -> int | None:
+    """A step's label as 1, 0 or None."""
+    try:
+        return None if is_missing(value) else as_label(value)
+    except BadValue:
+        raise BadValue(f"is {shown(value)}, but a step's label is 1, 0 or null") from None
+
+
 def unpacked(value: Any) -> Any:
     """The list or object that a table's cell spells out in JSON or Python; else the cell itself."""
     if isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
@@ -146,17 +188,21 @@ def as_object(value: Any) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
+def as_list(value: Any) -> list[Any]:
+    """The list that a cell holds or spells out."""
+    if not isinstance(value := unpacked(value), list):
+        raise BadValue(f"is {shown(value)}, but it must be a list")
+    return value
+
+
 def each(convert: Callable[[Any], Any], values: Any) -> list[Any]:
     """Convert the entries of a list, and say which one fails."""
-    values = unpacked(values)
-    if not isinstance(values, list):
-        raise BadValue(f"is {shown(values)}, but it must be a list")
     converted: list[Any] = []
-    try:
-        for value in values:
+    for value in as_list(values):
+        try:
             converted.append(convert(value))
-    except BadValue as error:
-        raise BadValue(f"[{len(converted)}]{joined(error)}") from None
+        except BadValue as error:
+            raise type(error)(f"[{len(converted)}]{joined(error)}") from None
     return converted
 
 
@@ -202,12 +248,21 @@ class Reading:
     reduce: str | None = None
     decimal: str | None = None
     mapping: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    skip_incomplete: bool = False
     table_separator: str | None = None
     where: str = ""
     _marks: dict[str, str] = dataclasses.field(default_factory=dict)
     _notes: dict[str, _Note] = dataclasses.field(default_factory=dict)
     _first_minus_one: str | None = None
     _first_zero: str | None = None
+    _skipped: int = 0
+    _first_skipped: str = ""
+
+    def skip(self, responses: int, where: str = "") -> None:
+        """Count responses that `--skip-incomplete` leaves out, by default of this row."""
+        if responses:
+            self._skipped += responses
+            self._first_skipped = self._first_skipped or where or self.where
 
     def note(self, text: str, detail: str = "") -> None:
         """Record what the user must know about this row. Only the first `detail` is shown."""
@@ -220,6 +275,13 @@ class Reading:
         for text, note in self._notes.items():
             more = f" and {counted(note.more, 'more row', 'more rows')}" if note.more else ""
             yield f"{note.first}{more}: {text} {note.detail}".strip()
+        if self._skipped:
+            count = counted(self._skipped, "response that lacks", "responses that lack")
+            yield (
+                f"left out {count} a label, a reward, a score or a text, such as at "
+                f"{self._first_skipped}. If failures are more often wrong than the rest, "
+                "accuracies will be too high."
+            )
 
     def label(self, value: Any) -> int:
         """A label as 0 or 1. In a file with no label of 0, -1 means wrong."""
@@ -264,9 +326,25 @@ class Reading:
             )
         return self.number(REDUCTIONS[self.reduce or "last"](steps))
 
-    def vector(self, value: Any) -> list[float]:
-        """One response's features."""
-        return each(self.number, value)
+    def step_score(self, value: Any) -> float | None:
+        """A step's score, or None if the step was cut off. NaN is a scorer's failure instead."""
+        if value is not None and is_blank(value):
+            raise Incomplete(f"is {shown(value)}, but a step's score is a finite number or null")
+        return None if value is None else self.number(value)
+
+    def count(self, value: Any) -> int | None:
+        """A count of tokens. It is whole, so the mark in 1,234 groups it, unlike that in 1,000."""
+        if is_blank(value):
+            return None
+        text = value.strip() if isinstance(value, str) else value
+        if isinstance(text, str) and (grouped := _GROUPED.fullmatch(text)):
+            if self.decimal is None and re.fullmatch(r"\d+[.,]000", text):
+                raise BadValue(f"is {shown(text)}. Name the decimal mark with --decimal")
+            text = text if grouped[1] == self.decimal else text.replace(grouped[1], "")
+        with suppress(BadValue):
+            if (number := Reading(decimal=self.decimal).number(text)) >= 0 and number.is_integer():
+                return int(number)
+        raise BadValue(f"is {shown(value)}, but a count of tokens is a whole number of 0 or more")
 
     def _spelled(self, text: str) -> str:
         text = text.strip().replace("\N{MINUS SIGN}", "-")
@@ -278,7 +356,7 @@ class Reading:
         mark = "," if "," in text else "." if "." in text else ""
         if mark == "," and self.table_separator != ";" and _MAYBE_THOUSANDS.fullmatch(text):
             mark = "?"
-        if mark not in self._marks:
+        if mark not in self._marks and text[-1:].isdigit():
             self._marks[mark] = f"{self.where}: {shown(text)}"
         return text.replace(",", ".")
 

@@ -11,7 +11,7 @@ def grade():
     def grade(response, grader, reference=None, prompt="A question"):
         reference = reference or ("A" if grader == "choice" else "1")
         pool = Pool("q", prompt, reference=reference, responses=[response])
-        (graded,) = grade_pools([pool], grader)
+        (graded,) = grade_pools([pool], grader, decimal=".")
         return graded.answers[0], int(graded.labels[0])
 
     return grade

@@ -76,26 +76,75 @@ def test_scale_words_combine(grade, grader, words, value):
 
 
 @pytest.mark.parametrize(
-    ("name", "grader"),
+    ("prompt", "reference", "right", "wrong"),
     [
-        ("letter-case", "math"),
-        ("spaced-reference", "math"),
-        ("pair-order", "math"),
-        ("matrix-layout", "math"),
-        ("interval-forms", "math"),
-        ("option-and-value", "math"),
-        ("split-votes", "math"),
-        ("choice-two-letters", "choice"),
-        ("multi-select", "choice"),
-        ("choice-languages", "choice"),
-        ("local-sentences", "number"),
+        (
+            "When does it leave?",
+            "6:40",
+            ["6:40", "06:40", r"\text{6:40}"],
+            ["3:20", "0.15", "9:60"],
+        ),
+        ("How long is the film?", "1:30:00", ["1:30:00"], ["2:60:00", "1:15:00"]),
+        ("What is the ratio?", "2:15", ["4:30", r"\frac{2}{15}"], ["15:2"]),
+        (
+            "Which place?",
+            "22",
+            [r"22^{\text{nd}}", "22^{nd}", r"22^\mathrm{nd}", "22nd"],
+            ["21^{st}"],
+        ),
+        ("Which row?", r"3^{\text{rd}}", ["3", "3rd"], [r"4^{\text{th}}"]),
+        (
+            "Which share?",
+            r"\frac16",
+            [r"0.1\overline{6}", r".1\bar6", r"0.1\dot{6}"],
+            [r"0.\overline{16}"],
+        ),
+        ("Divide.", r"-2.\overline{09}", [r"-\frac{23}{11}"], [r"2.\overline{09}", "-2.09"]),
+        ("Divide.", "1/7", [r"0.\dot{1}4285\dot{7}"], [r"0.\overline{14}"]),
+        ("What is the gap?", "B - b", ["-b + B"], ["b - B", "0"]),
+        ("Multiply.", r"5,\! 010,\! 200", ["5010200", "5,010,200"], ["200, 10, 5"]),
+        ("Find x and y.", "x=3, y=8", ["y=8, x=3", "(3, 8)"], ["(8,3)", "x=8, y=3"]),
+        ("Solve (x-2)(x-6) < 0.", "(2, 6)", ["2<x<6"], [r"\{2,6\}", "[2,6]"]),
+        ("Solve.", r"(-\infty,0)\cup(4,\infty)", [r"x<0 \text{ or } x>4"], ["x>4"]),
+        ("Solve 3x < 6.", r"(-\infty, 2)", [r"\{x \mid x<2\}"], [r"x \le 2"]),
+        ("Add. (A) 8 (B) 9", "9", [r"\textbf{(B) } 9", "9"], [r"\textbf{(A) } 8"]),
+        ("Write 5 in base two.", "101_2", ["101", "101_{2}"], ["110_2"]),
+        (
+            "Scale the vector.",
+            r"\begin{pmatrix}1/4\\2\end{pmatrix}",
+            [r"\begin{bmatrix}\dfrac14 \\[4pt] 2\end{bmatrix}"],
+            [r"\begin{pmatrix}2\\0.25\end{pmatrix}"],
+        ),
     ],
 )
-def test_known_faults_get_their_stored_labels(shared, name, grader):
-    pools = load_pools(shared / f"faults/{name}.jsonl", mapping={"reference": "answer"})
-    assert [p.labels.tolist() for p in grade_pools(pools, grader)] == [
-        p.labels.tolist() for p in pools
-    ]
+def test_boxed_answers_that_look_alike_are_told_apart(prompt, reference, right, wrong):
+    responses = [rf"Thus $\boxed{{{answer}}}$." for answer in right + wrong]
+    (graded,) = grade_pools([Pool("q", prompt, reference, responses)], "math")
+    assert graded.labels.tolist() == [1] * len(right) + [0] * len(wrong)
+
+
+@pytest.mark.parametrize(
+    ("grader", "reference", "right", "wrong"),
+    [
+        ("number", "5", [r"\boxed{5^{\text{th}}}", "উত্তর হল ৫।", "Jibu ni 5."], ["Jibu ni 6."]),
+        ("number", "2/3", [r"The answer is $0.\overline{6}$."], [r"\boxed{0.\overline{3}}"]),
+        (
+            "choice",
+            "C",
+            ["故选C。", "정답은 C입니다."],
+            ["Answer: C D", "Answer: (C)(D)", "答案是C和D"],
+        ),
+        ("choice", "BD", ["Answer: B, D"], ["Answer: B"]),
+    ],
+)
+def test_stated_answers_that_look_alike_are_told_apart(grader, reference, right, wrong):
+    (graded,) = grade_pools([Pool("q", "Which?", reference, right + wrong)], grader)
+    assert graded.labels.tolist() == [1] * len(right) + [0] * len(wrong)
+
+
+def test_a_response_that_repeats_its_prompt_is_not_graded_by_the_examples(grade):
+    prompt = "Q: What is 1 + 1?\nA: The answer is 2.\n\nQ: What is 3 + 4?\nA:"
+    assert grade(f"{prompt} The answer is 7.", "number", "7", prompt) == ("7", 1)
 
 
 @pytest.mark.parametrize(

@@ -111,30 +111,31 @@ def test_a_setting_chooses_the_decimal_comma(grader, response, reference, answer
 
 
 @pytest.mark.parametrize(
-    ("response", "reference", "warns"),
+    ("response", "reference", "stops"),
     [
         ("Es sind 48.000 Euro.", "48000", True),
         ("Es sind 48.000 Euro.", "48", True),
         ("Es sind 1.234 Euro.", "1234", True),
         ("Die Hälfte ist 3,5.", "3.5", True),
         ("It is 3.142.", "3.142", False),
+        ("It is 3.142.", "3", False),
         ("It is $48,000.", "48000", False),
         ("It is at (3,5), so 8.", "8", False),
     ],
 )
-def test_a_file_that_seems_to_have_decimal_commas_gets_a_warning(
-    caplog, response, reference, warns
-):
+def test_a_file_that_seems_to_have_decimal_commas_needs_the_setting(response, reference, stops):
     pools = [Pool("q", reference=reference, responses=[response])]
-    grade_pools(pools, decimal=".")
-    assert "--decimal" not in caplog.text
-    grade_pools(pools)
-    assert ("decimal separator" in caplog.text and "--decimal ," in caplog.text) == warns
+    answers = grade_pools(pools, decimal=".")[0].answers
+    if stops:
+        with pytest.raises(InputError, match=r"in query 'q'.*--decimal ,"):
+            grade_pools(pools)
+    else:
+        assert grade_pools(pools)[0].answers == answers
 
 
-def test_a_reference_with_a_decimal_comma_names_the_setting(grade):
+def test_a_reference_with_a_decimal_comma_names_the_setting():
     with pytest.raises(InputError, match="--decimal ,"):
-        grade("3,5", "number", "3,5")
+        grade_pools([Pool("q", reference="3,5", responses=["3,5"])])
 
 
 def test_a_spreadsheets_decimal_comma_leaves_english_responses_alone(tmp_path):

@@ -71,7 +71,7 @@ def test_a_row_of_a_pool_has_a_list_of_counts(read):
     assert read([row], mapping={"completion_tokens": "tokens"})[0]["completion_tokens"] == [5, 6]
     assert "completion_tokens" not in read([row], mapping={"completion_tokens": ""})[0]
     assert load_pools([row])[0].tokens is None
-    with pytest.raises(InputError, match="line 1: tokens has 1 counts for 2 responses"):
+    with pytest.raises(InputError, match=r"line 1: .*tokens has 1, labels has 2"):
         read([row | {"tokens": [5]}], mapping={"completion_tokens": "tokens"})
 
 

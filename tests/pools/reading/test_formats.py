@@ -62,9 +62,7 @@ SAVED = {
     "clean": CSV,
     "bom": CSV.encode("utf-8-sig"),
     "utf16": CSV.encode("utf-16"),
-    "utf16-no-mark": CSV.encode("utf-16-be"),
-    "cp1252": CSV.encode("cp1252"),
-    "one-stray-byte": CSV.encode().replace("é".encode(), b"\xe9", 1),
+    "utf32": CSV.encode("utf-32"),
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
     "gzip": gzip.compress(CSV.encode()),
@@ -93,7 +91,6 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(read, way):
     [
         LINES,
         LINES.encode("utf-16"),
-        LINES.encode("cp1252"),
         LINES.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
         gzip.compress(LINES.encode()),
         json.dumps(WIDE, indent=2),
@@ -181,11 +178,26 @@ def test_an_id_with_a_thousands_comma_is_a_query_of_its_own(read):
     assert {row["id"]: row["labels"] for row in rows} == {"1": [1, 0, 1], "1,000": [0]}
 
 
-def test_ambiguous_encodings_and_numbers_need_an_option(read):
-    russian = CSV.replace("Café", "Привет")
-    with pytest.raises(InputError, match=r"line 2: the text is not UTF-8.*--encoding"):
-        read(russian.encode("cp1251"), "in.csv")
-    assert read(russian.encode("cp1251"), "in.csv", encoding="cp1251") == read(russian, "in.csv")
+@pytest.mark.parametrize("name", ["in.csv", "in.jsonl"])
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        ("Café", "cp1252"),
+        ("pięć", "cp1250"),
+        ("Привет", "cp1251"),
+        ("ı", "cp1254"),
+        ("A", "utf-16-be"),
+    ],
+)
+def test_text_that_is_not_utf8_and_has_no_mark_needs_its_encoding(read, name, word, encoding):
+    content = (CSV if name == "in.csv" else LINES).replace("Café", word)
+    with pytest.raises(InputError, match=r"the text is not UTF-8.*--encoding"):
+        read(content.encode(encoding), name)
+    assert read(content.encode(encoding), name, encoding=encoding) == read(content, name)
+    assert read(content.encode("utf-16"), name, encoding=encoding) == read(content, name)
+
+
+def test_ambiguous_numbers_need_an_option(read):
     for cells, separator, mark, values in (
         (["1,234", "2", "3", "4"], ",", ".", [1234, 2]),
         (["1,234", "2", "3", "4"], "\t", ",", [1.234, 2]),
@@ -206,7 +218,7 @@ def test_ambiguous_encodings_and_numbers_need_an_option(read):
         ("a.jsonl", LINES[:-30], "a.jsonl, line 2: the file ends inside this row"),
         ("a.jsonl", LINES[:40] + "\n" + LINES, "a.jsonl, line 1: not valid JSON"),
         ("a.json", json.dumps(WIDE)[:-1], "cut off after row 2"),
-        ("a.gz", gzip.compress(LINES.encode())[:-12], "a.gz: the gzip data is cut off"),
+        ("a.gz", gzip.compress(LINES.encode())[:-12], "a.gz: the data is cut off"),
         ("a.csv", CSV[:-12], "a.csv, line 5: the row is cut off"),
         ("a.csv", CSV + "3,Why,x", "a.csv, line 7: the row has 3 cells"),
         ("a.csv", CSV.replace("0.25", ""), "a.csv, line 3: score is missing"),
@@ -227,7 +239,7 @@ def test_ambiguous_encodings_and_numbers_need_an_option(read):
         ("a.jsonl", '{"labels": [1], "x": ' + "[" * 40 + "]" * 40 + "}", "line 1.*32 levels"),
         ("a.jsonl", '{"labels": ' + "[" * 100_000, "line 1.*32 levels"),
         ("a.csv", CSV + "Total,,,1,3", "line 7: the prompt is missing"),
-        ("a.csv", CSV.replace("Café", "杭杠捕踩").encode("gbk"), "line 2: the text is not UTF-8"),
+        ("a.csv", CSV.replace("Café", "杭杠捕踩").encode("gbk"), "a.csv: the text is not UTF-8"),
         ("a.jsonl", '{"labels": [1],}', "line 1: not valid JSON"),
         ("a.json", '{"eval": {"t": [{"solution": "", "base_status": "ok"}]}}', "status is 'ok'"),
         ("a.jsonl", [LONG[0], WIDE[1]], "line 2: the file mixes"),
@@ -259,6 +271,57 @@ def test_a_row_past_the_limit_is_refused(read, monkeypatch, name, content):
     monkeypatch.setattr(text, "MAX_ROW", 1000)
     with pytest.raises(InputError, match="line 2: the row is larger than the limit of 1,000"):
         read(content, name)
+
+
+@pytest.mark.parametrize("name", ["a.jsonl.zst", "a.csv.zst", "a.jsonl.gz"])
+def test_a_tiny_file_cannot_hold_a_huge_row(read, monkeypatch, name):
+    import pyarrow
+
+    monkeypatch.setattr(text, "_ALWAYS_ALLOWED", 1000)
+    start, end = ("id,response\n1,", "") if "csv" in name else ('{"id": 1, "response": "', '"}')
+    row = f"{start}{'x' * 10**6}{end}".encode()
+    packed = pyarrow.compress(row, "gzip" if name.endswith("gz") else "zstd", asbytes=True)
+    with pytest.raises(InputError, match=r"line \d: the row is larger .* for so small a file"):
+        read(packed, name)
+    assert len(read(row, name.rpartition(".")[0])[0]["responses"][0]) == 10**6
+
+
+CHAT = [{"role": "system", "content": "Be exact."}, {"role": "user", "content": "1+1?"}]
+MIXED = [WIDE[0] | {"prompt": '2+3?\n"Be brief."'}, WIDE[1] | {"prompt": CHAT}]
+
+
+@pytest.mark.parametrize("typed", [True, False], ids=["arrow.json", "as a release stored it"])
+def test_texts_and_messages_share_a_parquet_column_by_every_way_in(tmp_path, typed):
+    import datasets
+    import pandas
+    import pyarrow.parquet
+
+    save_pools(load_pools(MIXED), path := tmp_path / "a.parquet")
+    if not typed:
+        arrow = pyarrow.parquet.read_table(path)
+        strings = arrow.schema.set(1, pyarrow.field("prompt", pyarrow.string()))
+        pyarrow.parquet.write_table(arrow.cast(strings), path)
+    dataset = datasets.Dataset.from_parquet(str(path), cache_dir=str(tmp_path / "cache"))
+    for source in (path, dataset, pandas.read_parquet(path), pyarrow.parquet.read_table(path)):
+        assert rows_of(source) == MIXED
+
+
+def test_json_columns_of_datasets_are_decoded_at_any_depth(tmp_path):
+    import datasets
+
+    parts = [{"role": "user", "content": [{"type": "text", "text": "1+1?"}]}]
+    nested = [WIDE[0] | {"prompt": CHAT}, WIDE[1] | {"prompt": parts}]
+    for rows in (MIXED, nested):
+        dataset = datasets.Dataset.from_list(rows, on_mixed_types="use_json")
+        dataset.to_parquet(tmp_path / "a.parquet")
+        for source in (dataset, dataset.data.table, tmp_path / "a.parquet"):
+            assert rows_of(source) == rows_of(rows)
+
+
+def test_a_table_spells_out_a_chat_prompt(read):
+    for spelled in (json.dumps(CHAT), repr(CHAT)):
+        content = table([["prompt", "response"], [spelled, "2"], ["[1, 2]", "3"]])
+        assert [row["prompt"] for row in read(content, "in.csv")] == [CHAT, "[1, 2]"]
 
 
 @given(

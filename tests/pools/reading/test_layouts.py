@@ -150,10 +150,11 @@ def test_a_binary_score_is_never_taken_for_the_label_unasked(read, caplog):
     assert (pool["labels"], "scores" in pool) == ([1, 0], False)
 
 
-def test_ids_that_number_the_rows_are_pointed_out(read, caplog):
+def test_ids_that_number_the_rows_need_a_decision(read):
     content = "id,prompt,label\n1,Q,1\n2,Q,0\n"
-    assert len(read(content, "in.csv")) == 2
-    assert "--map id=" in caplog.text
+    with pytest.raises(InputError, match="--map id= to group"):
+        read(content, "in.csv")
+    assert len(read(content, "in.csv", mapping={"id": "id"})) == 2
     assert read(content, "in.csv", mapping={"id": ""})[0]["labels"] == [1, 0]
 
 
@@ -189,8 +190,24 @@ def test_several_files_join_a_query_only_if_id_and_prompt_agree(tmp_path):
         save_pools([Pool("0", prompt, responses=[response])], file)
     pools = load_pools(files)
     assert [(pool.id, pool.responses) for pool in pools] == [("0", ["x", "y"]), ("0#2", ["z"])]
-    with pytest.raises(InputError, match="only repeats"):
-        load_pools([files[0], files[0]])
+    for twice in ([files[0], files[0]], [files[0], files[1], files[0]]):
+        with pytest.raises(InputError, match="only repeats"):
+            load_pools(twice)
+
+
+@pytest.mark.parametrize("mark", [lambda n: {"step": n}, lambda n: {"meta": {"seed": n}}])
+@pytest.mark.parametrize("cells", [{"completion": "4"}, {"responses": ["4"]}])
+def test_a_shard_that_differs_in_any_cell_is_read(mark, cells):
+    (pool,) = load_pools([[{"prompt": "2+2?", **cells, **mark(n)}] for n in range(3)])
+    assert pool.responses == ["4"] * 3
+
+
+def test_completions_that_may_be_steps_need_a_decision(read):
+    rows = [{"question": "Q", "completions": ["a", "b"], "labels": [1, 0]}]
+    with pytest.raises(InputError, match="--layout trl-stepwise, or --map response=completions"):
+        read(rows)
+    assert read(rows, layout="trl-stepwise")[0]["steps"] == [["a", "b"]]
+    assert read(rows, mapping={"response": "completions"})[0]["labels"] == [1, 0]
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

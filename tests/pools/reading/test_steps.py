@@ -75,6 +75,7 @@ def test_map_names_the_columns_of_steps(read):
         ({"step_labels": [[1, 1]]}, "differ in length.*step_labels has 1"),
         ({"step_scores": {"prm": [[0.5], [1]]}}, r"step_scores.*prm.*\[0\] has 1 entry"),
         ({"step_scores": {"prm": [[0, 1], [np.inf]]}}, r"\['prm'\]\[1\]\[0\] is inf.*finite"),
+        ({"step_scores": {"prm": [[0, np.nan], [1]]}}, r"\['prm'\]\[0\]\[1\] is nan.*finite"),
     ],
 )
 def test_a_fault_is_named_with_its_response(read, fault, message):
@@ -82,6 +83,14 @@ def test_a_fault_is_named_with_its_response(read, fault, message):
         read([POOL | {"id": "b"}, POOL | fault])
     with pytest.raises(InputError, match=rf"query 'a'.*{message}"):
         Pool(**POOL | fault)
+
+
+def test_a_response_with_a_failed_step_score_can_be_left_out(read):
+    failed = {"step_scores": {"prm": [[np.nan, 0.5], [0.5]]}}
+    (pool,) = read([POOL | failed], skip_incomplete=True)
+    assert (pool["responses"], pool["step_scores"]) == (["z"], {"prm": [[0.5]]})
+    with pytest.raises(InputError, match=r"line 1.*is nan.*--skip-incomplete"):
+        read([without(POOL, "steps") | failed])
 
 
 def test_a_table_s_fault_is_named_with_its_own_row(read):

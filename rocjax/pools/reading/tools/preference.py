@@ -1,6 +1,7 @@
 """Preference pairs: those of TRL, ShareGPT, Alpaca and RewardBench 2."""
 
 import os.path
+import re
 from typing import Any
 
 from rocjax.pools.pool import Prompt, prompt_text
@@ -20,6 +21,16 @@ from rocjax.pools.reading.values import (
 
 _CONVERSATIONS = ("conversations", "conversation", "messages")
 _PROMPTS = ("prompt", "question", "instruction", *_CONVERSATIONS, "problem", "query", "input")
+_EARLIER_STEPS = "initial_reason_steps"  # Step-DPO's, which both sides continue
+CONTEXT_COLUMNS = (*_PROMPTS, "system", "history", _EARLIER_STEPS)
+"""The columns from which a pair's prompt is made."""
+
+_ASSISTANT_HEADER = re.compile(
+    r"<[|｜]?\w+[|｜]?>(?:assistant|model)(?:<\|\w+\|>\n*|\n)|<[|｜](?:assistant|chatbot\w*)[|｜]>\n?"
+    r"|\[/INST\]|(?-i:Assistant|ASSISTANT):|### Response:\n?",
+    re.IGNORECASE,
+)
+_BREAK = re.compile(r"(?= )|[\n?？。]|\|>")
 
 
 def has_lists(row: Row) -> bool:
@@ -55,13 +66,17 @@ def split_pair(
         sides = {name: unpacked(side) for name, side in sides.items()}
     elif any(isinstance(side, dict) or is_messages(side) for side in sides.values()):
         prompt, sides = _split_turns(prompt, sides, reading)
-    elif prompt is None and isinstance(chosen, str) and isinstance(rejected, str):
-        end = _end_of_prompt(row, chosen, rejected)
-        prompt, sides = chosen[:end], {name: side[end:] for name, side in sides.items()}
+    elif isinstance(chosen, str) and isinstance(rejected, str):
+        end = _end_of_prompt(row, prompt, chosen, rejected)
+        if end or prompt is None:
+            prompt, sides = chosen[:end], {name: side[end:] for name, side in sides.items()}
         if "prompt" in reading.mapping and end:
             reading.note(
                 "the text that both sides begin with is left out, as --map names a prompt."
             )
+    if isinstance(prompt, str) and not is_missing(steps := row.get(_EARLIER_STEPS)):
+        with naming(_EARLIER_STEPS):
+            prompt += f"\n{as_text(steps)}"
     texts = []
     for name, side in sides.items():
         with naming(name):
@@ -127,6 +142,10 @@ def _split_turns(
             turn["role"] = messages.usual_role(turn["role"])
             if turn["role"] not in messages.ROLES:
                 reading.note("a message has an unknown role.", f"The first is {turn['role']!r}.")
+    # One side may be a conversation, and the other only a reply to its last question.
+    if len(whole := [side for side in turns.values() if messages.asks(side[0])]) == 1:
+        opening = whole[0][: messages.after_last_question(whole[0])]
+        turns = {name: side if side is whole[0] else opening + side for name, side in turns.items()}
     chosen, rejected = turns.values()
     if prompt and not isinstance(prompt, str) and prompt[-1] in (chosen[-1], rejected[-1]):
         prompt = prompt[:-1] or None  # The column holds a whole conversation, with its reply.
@@ -151,11 +170,15 @@ def _split_turns(
     return prompt or shared, texts
 
 
-def _end_of_prompt(row: Row, chosen: str, rejected: str) -> int:
-    """Two responses may open alike, so the prompt ends at the last turn marker or space."""
+def _end_of_prompt(row: Row, prompt: Prompt | None, chosen: str, rejected: str) -> int:
+    """Where the prompt ends, if both texts begin with it. Two responses may open alike too."""
     shared = os.path.commonprefix([chosen, rejected])  # noqa: RUF071  (texts, not paths)
-    if "Assistant:" in shared:
-        return shared.rfind("Assistant:") + len("Assistant:")
-    # With no marker, any further text column may be the prompt, and nothing is cut.
-    alone = sum(isinstance(cell, str) for cell in row.values()) == 2
-    return max(shared.rfind(" "), 0) if alone else 0
+    end = max((header.end() for header in _ASSISTANT_HEADER.finditer(shared)), default=0)
+    if prompt is not None:
+        return end if prompt_text(prompt).strip() in shared[:end] else 0
+    # With no header, any further text column may be the prompt, and nothing is cut.
+    if end or sum(isinstance(cell, str) for cell in row.values()) > 2:
+        return end
+    if _ASSISTANT_HEADER.search(chosen) and _ASSISTANT_HEADER.search(rejected):
+        raise BadValue("the two sides differ before the assistant's turn, so share no prompt")
+    return max((found.end() for found in _BREAK.finditer(shared)), default=0)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rocjax.pools.reading import later_fields, values
+from rocjax.pools.reading import values
 from rocjax.pools.reading.tools.stepwise import response_row
 from rocjax.pools.reading.values import BadValue, Reading, Row, as_object, is_missing, naming
 from rocjax.words import shown
@@ -40,7 +40,7 @@ def derive(row: Row, reading: Reading) -> list[Row]:
         steps = _chosen(rated, reading)
     else:
         with naming("question.pre_generated_steps"):
-            steps = _generated(later_fields.convert("steps", generated, reading), rated, reading)
+            steps = _generated(values.as_steps(generated), rated, reading)
     derived = response_row([text for text, _ in steps], [verdict for _, verdict in steps])
     _, marker, stated = steps[-1][0].rpartition(_ANSWER)
     answer = question.get("pre_generated_answer") or (stated.strip() if marker else None)

@@ -5,10 +5,10 @@ Each `derive` returns one row for each response, with the columns of `response_r
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from rocjax.pools.reading import later_fields, values
+from rocjax.pools.reading import values
 from rocjax.pools.reading.values import (
     BadValue,
     Incomplete,
@@ -52,14 +52,9 @@ def response_row(steps: Sequence[str], labels: Sequence[int | None]) -> dict[str
     }
 
 
-def _converted(row: Row, column: str, field: str, reading: Reading) -> list[Any]:
+def _converted(row: Row, column: str, convert: Callable[[Any], Any]) -> Any:
     with naming(column):
-        return later_fields.convert(field, row[column], reading)
-
-
-def _text(row: Row, column: str) -> str:
-    with naming(column):
-        return values.as_text(row[column])
+        return convert(row[column])
 
 
 def has_trl_columns(row: Row) -> bool:
@@ -76,8 +71,8 @@ def is_trl(row: Row) -> bool:
 
 def derive_trl(row: Row, reading: Reading) -> list[Row]:
     """The completions are the steps of one response."""
-    steps = _converted(row, "completions", "steps", reading)
-    return [response_row(steps, _converted(row, "labels", "step_labels", reading) or [])]
+    steps = _converted(row, "completions", values.as_steps)
+    return [response_row(steps, _converted(row, "labels", values.as_step_labels) or [])]
 
 
 def is_processbench(row: Row) -> bool:
@@ -87,11 +82,10 @@ def is_processbench(row: Row) -> bool:
 
 def derive_processbench(row: Row, reading: Reading) -> list[Row]:
     """`label` is the position of the first wrong step, or -1. Later steps were not judged."""
-    steps = _converted(row, "steps", "steps", reading)
+    steps = _converted(row, "steps", values.as_steps)
     if is_missing(row["label"]):
         raise Incomplete("label is missing")
-    with naming("label"):
-        position = values.as_id(row["label"])
+    position = _converted(row, "label", values.as_id)
     if position not in map(str, range(-1, len(steps))):
         raise BadValue(
             f"label is {shown(row['label'])}, but it must be -1 or the position, from 0, of one of "
@@ -132,7 +126,8 @@ def _signed_pieces(marked: str, signed: str) -> Iterator[tuple[str, int | None]]
 
 def derive_shepherd(row: Row, reading: Reading) -> list[Row]:
     """One text holds the question and the steps, of which the first starts with "Step 1:"."""
-    *tagged, (rest, _) = _signed_pieces(_text(row, "input"), _text(row, "label"))
+    marked, signed = (_converted(row, name, values.as_text) for name in ("input", "label"))
+    *tagged, (rest, _) = _signed_pieces(marked, signed)
     if rest.strip() or not tagged:
         raise Incomplete("its last step has no label")
     texts, labels = [text for text, _ in tagged], [label for _, label in tagged]
@@ -165,7 +160,7 @@ def is_openr(row: Row) -> bool:
 
 def derive_openr(row: Row, reading: Reading) -> list[Row]:
     """`process` has a tag after each step. The file does not say which tag."""
-    process, column = _text(row, "process"), _openr_column(row)
+    process, column = _converted(row, "process", values.as_text), _openr_column(row)
     with naming(column):
         labels = values.each(_as_sign, row.get(column))
     splits = [process.split(tag) for tag in _OPENR_TAGS]
@@ -180,7 +175,7 @@ def derive_openr(row: Row, reading: Reading) -> list[Row]:
 def _as_sign(value: Any) -> int | None:
     if isinstance(value, str) and value.strip() in _SIGNS:
         return _SIGNS[value.strip()]
-    return later_fields.as_step_label(value)
+    return values.as_step_label(value)
 
 
 def is_omegaprm(row: Row) -> bool:
@@ -192,7 +187,10 @@ def is_omegaprm(row: Row) -> bool:
 
 def derive_omegaprm(row: Row, reading: Reading) -> list[Row]:
     """Each path of a tree is a response. In the flat form, each prefix is one, of one step."""
-    question, nodes = _text(row, "question").strip(), unpacked(row["reasoning_steps"])
+    question, nodes = (
+        _converted(row, "question", values.as_text).strip(),
+        unpacked(row["reasoning_steps"]),
+    )
     paths: dict[Any, Row] = {}  # A search may store one path several times.
     stack: list[tuple[Any, str, list[str], list[int | None]]] = [
         (node, question, [], []) for node in reversed(nodes if isinstance(nodes, list) else [nodes])

@@ -69,6 +69,27 @@ def cache_home() -> Path:
     return Path(home if home and not as_url(home) else "~/.cache").expanduser() / "rocjax"
 
 
+def private_folder(folder: Path) -> Path:
+    """Make a folder for a cache, and close it and those above it in `cache_home` to other users."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for part in (folder, *(up for up in folder.parents if up.is_relative_to(cache_home()))):
+        with suppress(OSError):  # another user's, or on a file system without modes
+            part.chmod(0o700)
+    return folder
+
+
+def private_opener(path: str, flags: int) -> int:
+    """With this as its `opener`, `open` makes a file that only its owner can read."""
+    return os.open(path, flags, 0o600)
+
+
+def add_to_cache(path: Path, data: bytes | memoryview) -> None:
+    """Write a private entry of a cache. One that exists stays, as a process may have it mapped."""
+    private_folder(path.parent)
+    with suppress(InputError), atomic(path, overwrite=False) as new, unnamed(new, 0o600) as file:
+        file.write_bytes(data)
+
+
 @contextmanager
 def claim_output(path: PathLike, *, folder: bool = False, wait: bool = False) -> Iterator[None]:
     """Before the work: check that `path` can be written, keep others from it, and tidy it.
@@ -92,8 +113,8 @@ def claim_output(path: PathLike, *, folder: bool = False, wait: bool = False) ->
     if not folder:
         refuse_unmovable(path)
     check_writable(path, inside=folder)
-    home = (path if folder else path.parent).resolve()
-    lock_file = home / (_FOLDER_LOCK if folder else f".{path.name}.lock")
+    home = path.resolve() if folder else path.resolve().parent
+    lock_file = home / (_FOLDER_LOCK if folder else f".{path.resolve().name}.lock")
     if (holder := (threading.get_ident(), lock_file)) in _held:
         yield
         return
@@ -138,7 +159,7 @@ def _remove_if_empty(folder: Path) -> None:
 def remove_leftovers(path: Path) -> None:
     """Delete what killed writers of `path` left beside it. The caller must be its only writer."""
     if not as_url(path):
-        _remove_scratch(path.parent, path.name)
+        _remove_scratch(path.resolve().parent, path.name)
 
 
 def _remove_scratch(folder: Path, name: str | None) -> None:
@@ -174,7 +195,8 @@ def atomic(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
     """Yield a scratch path to make a file or folder at, and move that to `path` on success.
 
     A file replaces a file. A folder replaces only an empty folder. Only a file can go to a bucket.
-    Without `overwrite`, a file that another process has written meanwhile is kept.
+    Without `overwrite`, a file that another process has written meanwhile is kept. What is replaced
+    keeps its mode and group, and a symbolic link stays and has its target replaced.
     """
     path = as_path(path)
     written = _uploaded if as_url(path) else _renamed
@@ -195,18 +217,52 @@ def _uploaded(path: Path, overwrite: bool) -> Iterator[Path]:
 
 @contextmanager
 def _renamed(path: Path, overwrite: bool) -> Iterator[Path]:
-    path = path.absolute()
     refuse_unmovable(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = _scratch_beside(path)
+    old, target = path.stat() if path.exists() else None, path.resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = _scratch_beside(target.with_name(path.name))
     try:
+        if path.is_file():
+            scratch.touch(0o600)
         yield scratch
         if not scratch.is_dir():
             refuse_folder(path)
-        if overwrite or not _linked(scratch, path):
-            scratch.replace(path)
+        if old:
+            with suppress(OSError):  # Without the old group, that group's rights are not given.
+                scratch.chmod(old.st_mode & ~0o070)
+                os.chown(scratch, -1, old.st_gid)
+                scratch.chmod(old.st_mode)
+                os.chown(scratch, old.st_uid, -1)
+        if overwrite or not _linked(scratch, target):
+            scratch.replace(target)
     finally:
         _discard(scratch)
+
+
+@contextmanager
+def unnamed(scratch: Path, mode: int = 0o666) -> Iterator[Path]:
+    """Yield a file that becomes `scratch` only once it is whole, so that a kill leaves nothing.
+
+    That takes Linux and a local file system. Elsewhere this is `scratch`, which the next writer of
+    the same path removes.
+    """
+    try:
+        descriptor = os.open(scratch.parent, os.O_TMPFILE | os.O_WRONLY, mode)
+    except (AttributeError, OSError):
+        scratch.touch(mode)
+        yield scratch
+        return
+    try:
+        if scratch.exists():  # It is to replace a file, which may be private.
+            os.fchmod(descriptor, 0o600)
+            scratch.unlink()
+        yield (file := Path(f"/proc/self/fd/{descriptor}"))
+        try:
+            os.link(file, scratch, src_dir_fd=descriptor)  # Only then is the link followed.
+        except OSError:
+            shutil.copy(file, scratch)
+    finally:
+        os.close(descriptor)
 
 
 def _linked(scratch: Path, path: Path) -> bool:

@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from rocjax.errors import InputError
-from rocjax.files import PathLike, cache_home, naming_a_full_disk, refuse_folder
+from rocjax.files import (
+    PathLike,
+    cache_home,
+    naming_a_full_disk,
+    private_folder,
+    private_opener,
+    refuse_folder,
+)
 from rocjax.urls import as_path, as_url
 
 log = logging.getLogger(__name__)
@@ -78,8 +85,7 @@ class BatchJournal:
         line = json.dumps(result).encode() + b"\n"
         with naming_a_full_disk(self.path):
             if self._file is None:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                self._file = self.path.open("wb")
+                self._file = open(self.path, "wb", opener=private_opener)  # noqa: SIM115
                 self._file.write(_START + json.dumps({"job": self._job}).encode()[1:] + b"\n")
             self._file.write(_checksum(line) + line)
             self._file.flush()
@@ -107,7 +113,8 @@ def resumable(out: PathLike, job: Mapping[str, Any]) -> Iterator[BatchJournal]:
         job: What must be the same to resume, by the names that an error is to use.
     """
     if as_url(path := as_path(out)):
-        path = cache_home() / "journals" / f"{zlib.crc32(str(path).encode()):08x}-{path.name}"
+        folder = private_folder(cache_home() / "journals")
+        path = folder / f"{zlib.crc32(str(path).encode()):08x}-{path.name}"
     journal = BatchJournal(Path(f"{path}.journal"), job)
     try:
         yield journal

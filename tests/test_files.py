@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from unittest import mock
 
 import filelock
 import pytest
 
 import rocjax
-from rocjax.files import Claimed, atomic, claim_output, is_taken
+from rocjax.files import Claimed, add_to_cache, atomic, claim_output, is_taken
 
 WRITER = """
 import sys
@@ -111,3 +113,61 @@ def test_a_second_demo_in_one_folder_is_refused(tmp_path):
     with claim_output(tmp_path, folder=True), pytest.raises(Claimed, match="Another process"):
         in_another_thread(lambda: rocjax.demo(tmp_path))
     assert names(tmp_path) == []
+
+
+def test_locks_that_the_kernel_refuses(cli, cue_file, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks")))
+    assert cli("convert", cue_file, "--out", tmp_path / "out.jsonl")[0] == 0
+    assert names(tmp_path) == ["out.jsonl"]
+
+
+@pytest.fixture(params=["local", "network"])
+def file_system(request, monkeypatch):
+    if request.param == "network":  # where every file has a name
+        monkeypatch.setattr(os, "O_TMPFILE", os.O_DIRECTORY, raising=False)
+
+
+@pytest.mark.parametrize("name", ["out.jsonl.gz", "out.parquet"])
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_a_replaced_file_keeps_its_mode_and_a_link_its_target(
+    cues, tmp_path, file_system, name, mode
+):
+    (target := tmp_path / "store" / "blob").parent.mkdir()
+    target.touch()
+    target.chmod(mode)
+    (link := tmp_path / name).symlink_to("store/blob")
+
+    def watched():
+        yield cues[0]
+        assert all(not f.stat().st_mode & 0o077 for f in target.parent.glob(".partial*"))
+
+    with claim_output(link):
+        rocjax.save_pools(watched(), link, overwrite=True)
+    assert link.readlink() == Path("store/blob") and target.stat().st_mode & 0o777 == mode
+    assert [pool.id for pool in rocjax.load_pools(link)] == [cues[0].id]
+    assert names(target.parent) == ["blob"]
+
+
+def test_a_new_file_has_the_usual_mode(cues, tmp_path, file_system):
+    (tmp_path / "usual").touch()
+    rocjax.save_pools(cues[:1], tmp_path / "out.jsonl")
+    assert (tmp_path / "out.jsonl").stat().st_mode == (tmp_path / "usual").stat().st_mode
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has files without a name.")
+def test_a_kill_leaves_no_part_of_a_pool_file(tmp_path):
+    code = """import os, sys, rocjax
+def pools():
+    yield rocjax.Pool("a", "?", responses=["text" * 10000])
+    os.kill(os.getpid(), 9)
+rocjax.save_pools(pools(), sys.argv[1])"""
+    done = subprocess.run([sys.executable, "-c", code, tmp_path / "out.jsonl"], check=False)
+    assert (done.returncode, names(tmp_path)) == (-9, [])
+
+
+def test_an_entry_of_a_cache_is_private_and_never_replaced(cache, file_system):
+    cache.mkdir(parents=True)  # as an earlier release left it
+    add_to_cache(cache / "entry", b"first")
+    add_to_cache(cache / "entry", b"second")
+    assert names(cache) == ["entry"] and (cache / "entry").read_bytes() == b"first"
+    assert not any(p.stat().st_mode & 0o077 for p in (cache.parent, cache, cache / "entry"))

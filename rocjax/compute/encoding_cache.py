@@ -51,8 +51,7 @@ class EncodingCache:
             return encoded
         owners = [digest for digest, items in pools.items() for _ in range(len(items))]
         table = pyarrow.table({_POOL: pyarrow.array(owners, pyarrow.binary(16)), **columns})
-        name = self._prefix and self._prefix + xxhash.xxh3_128_hexdigest(b"".join(pools))
-        return {**encoded, **self._pools(map_table(table, name), pools)}
+        return {**encoded, **self._pools(map_table(table, self._prefix), pools)}
 
     def _columns(self, pools: Sequence[Any]) -> dict[str, pyarrow.Array]:
         if all(isinstance(items, np.ndarray) for items in pools):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.arrow_cache import cached_table, map_table
+from rocjax.arrow_cache import map_table
 from rocjax.pools.lazy import LazyList, LazyMapping, LazyValue, lazy_mapping
 from rocjax.pools.pool import PARALLEL_EXTRA, Pool
 
@@ -122,17 +122,14 @@ class TextStore:
 
 def _mapped_texts(texts: Sequence[str], *, keep: bool) -> Callable[[int], str]:
     import pyarrow
-    import xxhash
 
     # Binary, because JSON can hold half of a surrogate pair, which is no UTF-8.
     encoded = [text.encode("utf-8", "surrogatepass") for text in texts]
     ends = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    data = b"".join(encoded)
-    name = f"text-{xxhash.xxh3_64_hexdigest(ends.data)}{xxhash.xxh3_128_hexdigest(data)}"
-    if (table := cached_table(name, len(texts))) is None:
-        buffers = [None, pyarrow.py_buffer(ends), pyarrow.py_buffer(data)]
-        column = pyarrow.Array.from_buffers(pyarrow.large_binary(), len(texts), buffers)
-        table = map_table(pyarrow.table({"text": column}), name if keep else None)
+    buffers = [None, pyarrow.py_buffer(ends), pyarrow.py_buffer(b"".join(encoded))]
+    del encoded
+    column = pyarrow.Array.from_buffers(pyarrow.large_binary(), len(texts), buffers)
+    table = map_table(pyarrow.table({"text": column}), "text-" if keep else None)
     _, offsets, content = table.column("text").chunk(0).buffers()
     starts, view = memoryview(offsets).cast("q"), memoryview(content)
     return lambda row: str(view[starts[row] : starts[row + 1]], "utf-8", "surrogatepass")

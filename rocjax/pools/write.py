@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rocjax.errors import InputError
-from rocjax.files import PathLike, atomic, refuse_existing, refuse_folder
+from rocjax.files import PathLike, atomic, refuse_existing, refuse_folder, unnamed
 from rocjax.pools.lazy import LazyList
 from rocjax.pools.pool import Pool
 from rocjax.pools.reading.text import COMPRESSED, format_suffix
@@ -75,7 +75,7 @@ def write_rows(rows: Iterable[dict[str, Any]], path: PathLike, *, overwrite: boo
 
             write_parquet(lines, scratch)
             return
-        file: Any = stack.enter_context(scratch.open("wb"))
+        file: Any = stack.enter_context(stack.enter_context(unnamed(scratch)).open("wb"))
         if _compression(path) == "gzip":
             file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
         elif _compression(path) == "zstd":

@@ -72,7 +72,7 @@ def export(
             f"{run_dir} has several heads. Choose one: --head {'|'.join(trained.heads)}"
         )
     with atomic(out) as scratch, jax.default_device(devices.mesh.devices.flat[0]):
-        scratch.mkdir()
+        scratch.mkdir(0o700 if out.exists() else 0o777)  # It then takes the old folder's mode.
         write_model(model, trained.head, scratch)
         loader = tokenizer_class(model.blueprint.reader.copy_tokenizer(), scratch)
         if loader != "AutoTokenizer":

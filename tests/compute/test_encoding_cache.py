@@ -1,5 +1,6 @@
 """Large pools train as small ones do, from encodings that are mapped and kept."""
 
+import copy
 import shutil
 from typing import Any, NamedTuple
 
@@ -77,3 +78,24 @@ def test_encodings_are_found_again_by_content(small_shards, cache, sums, encoded
     assert len(encoded) == 1 + len(sums)
     shutil.rmtree(cache)
     np.testing.assert_equal(first[0].items[0], model.encode(sums[0])[0])
+
+
+@pytest.mark.parametrize("place", [0.0, 0.02, 0.5, 0.9, 0.999])
+def test_one_changed_bit_changes_no_text_and_no_encoding(small_shards, cache, sums, place):
+    from rocjax.verifiers.ngram.model import NgramVerifier
+
+    def read():
+        pools = rocjax.open_pools(sums)
+        encoded = encode_pools(NgramVerifier(512, hidden=0, heads=1), pools)
+        return copy.deepcopy([[list(own.pool.responses), list(own.items)] for own in encoded])
+
+    expected = read()
+    whole = {file: file.read_bytes() for file in cache.iterdir()}
+    assert {file.name.partition("-")[0] for file in whole} == {"text", "encodings"}
+    for file, data in whole.items():
+        damaged = bytearray(data)
+        damaged[int(place * len(data))] ^= 1
+        file.write_bytes(damaged)
+    np.testing.assert_equal(read(), expected)
+    assert {file: file.read_bytes() for file in cache.iterdir()} == whole
+    assert not any(file.stat().st_mode & 0o077 for file in whole)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.files import write_json
+from rocjax.files import read_json, write_json
 from rocjax.verifiers.transformer.language_model import ExportedReadout
 from rocjax.verifiers.transformer.source import (
     CONFIG_FILE,
@@ -69,11 +69,24 @@ def write_model(verifier: Transformer, head: int, folder: Path) -> None:
     for name, value in (settings | {"model_max_length": reader.max_length}).items():
         setattr(tokenizer, name, value)
         tokenizer.init_kwargs[name] = value
-    tokenizer.save_pretrained(folder)
+    _save_tokenizer(tokenizer, folder)
     write_json(folder / CONFIG_FILE, config)
     write_weights(weights, reader.architecture, folder, per_token=steps)
     # safetensors makes its file private, which a server under another account could not read.
     shutil.copymode(folder / CONFIG_FILE, folder / SINGLE_FILE)
+
+
+def _save_tokenizer(tokenizer: Any, folder: Path) -> None:
+    """Save it in the terms that transformers 4 and 5 both know."""
+    tokenizer.save_pretrained(folder)
+    config = read_json(path := folder / "tokenizer_config.json")
+    if isinstance(config.get("extra_special_tokens"), list):
+        config["additional_special_tokens"] = config.pop("extra_special_tokens")
+    if isinstance(tokenizer.chat_template, str):  # Early releases read no chat_template.jinja.
+        config["chat_template"] = tokenizer.chat_template
+    # A model's own class would rebuild parts of tokenizer.json, in each release differently.
+    config["tokenizer_class"] = "PreTrainedTokenizerFast"
+    write_json(path, config | {"model_input_names": tokenizer.model_input_names})
 
 
 def _give_pad(tokenizer: Any, pad: int | None, weights: Weights) -> int:

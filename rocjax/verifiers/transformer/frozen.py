@@ -1,21 +1,24 @@
 """A head on a frozen backbone, whose features are computed once and kept on disk."""
 
 import hashlib
+import io
 import itertools
 import logging
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import xxhash
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from rocjax.compute.devices import Devices, arrange
 from rocjax.compute.network import Network, last
 from rocjax.compute.verifier import Stage, Verifier
-from rocjax.files import atomic, cache_home
+from rocjax.files import add_to_cache, cache_home
 from rocjax.pools.pool import Pool
 from rocjax.urls import as_url
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
@@ -133,22 +136,30 @@ class FeatureStore:
     def _load(self, items: Sequence[Tokens]) -> NDArray[Any] | None:
         if not self.uses_disk:
             return None
-        try:
-            stored = np.load(self._path(items))
-        except (OSError, ValueError, EOFError):
-            return None  # absent or damaged
-        return stored if stored.shape == (len(items), self.width) else None
+        path = self._path(items)
+        with suppress(OSError):
+            data = path.read_bytes()
+            if data[-16:] == _checksum(path, data[:-16]):
+                return np.load(io.BytesIO(data))
+            path.unlink()
+        return None
 
     def _save(self, items: Sequence[Tokens], features: NDArray[Any]) -> None:
         if not self.uses_disk:
             return
+        path, file = self._path(items), io.BytesIO()
+        np.save(file, features)
         try:
-            with atomic(self._path(items)) as scratch:
-                np.save(scratch, features)
+            add_to_cache(path, file.getvalue() + _checksum(path, file.getvalue()))
         except OSError as error:
             if not self._warned:
                 log.warning("Features are not cached: %s. Set cache_dir to another folder.", error)
             self._warned = True
+
+
+def _checksum(path: Path, data: bytes) -> bytes:
+    """What ends a file of features. It shows damage, and a file that belongs under another name."""
+    return xxhash.xxh3_128_digest(f"{path.parent.name}/{path.name}".encode() + data)
 
 
 class OnFeatures(Verifier):

@@ -1,6 +1,8 @@
 """An export gives the run's scores in PyTorch, by the code in its own model card."""
 
+import json
 import re
+import shutil
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from flax import nnx
 from huggingface_hub import ModelCard
 from numpy.testing import assert_allclose
+from transformers import AutoTokenizer
 
 import rocjax
 from rocjax.pools import arithmetic_pools, two_cue_pools
@@ -93,3 +96,14 @@ def test_only_runs_of_transformers_are_exported(cli, tmp_path):
     status, printed = cli("export", tmp_path / "run", "--out", tmp_path / "out")
     assert (status, "only transformers" in printed) == (2, True)
     assert not (tmp_path / "out").exists()
+
+
+def test_the_tokenizer_is_saved_in_terms_that_transformers_4_knows(checkpoint, tmp_path):
+    source = shutil.copytree(checkpoint("llama", "ForCausalLM", "</s>", True), tmp_path / "source")
+    before = AutoTokenizer.from_pretrained(source, extra_special_tokens=["<unk>"])
+    before.save_pretrained(source)
+    write_model(build(str(source), TransformerOptions(), heads=1, seed=0, pools=[]), 0, tmp_path)
+    config = json.loads((tmp_path / "tokenizer_config.json").read_text())
+    assert config["tokenizer_class"] == "PreTrainedTokenizerFast"
+    assert config["additional_special_tokens"] == ["<unk>"] and "extra_special_tokens" not in config
+    assert AutoTokenizer.from_pretrained(tmp_path)("so <unk> 2") == before("so <unk> 2")

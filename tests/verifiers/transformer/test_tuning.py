@@ -104,8 +104,11 @@ def test_frozen_features_are_cached_across_runs(make, checkpoint, pools, tmp_pat
     assert not frozen.last.called
 
     (path,) = (tmp_path / "cache").rglob("*.npy")
-    path.write_bytes(path.read_bytes()[:200])
-    assert_array_equal(later.encode(pools[0]), features)
+    whole = path.read_bytes()
+    for damaged in (whole[:200], whole[:201] + bytes([whole[201] ^ 1]) + whole[202:]):
+        path.write_bytes(damaged)
+        assert_array_equal(later.encode(pools[0]), features)
+        assert path.read_bytes() == whole and not path.stat().st_mode & 0o077
     assert frozen.last.called
 
     for other in [

@@ -122,7 +122,7 @@ def claim_output(path: PathLike, *, folder: bool = False, wait: bool = False) ->
         for made in reversed([own for own in (home, *home.parents) if not own.exists()]):
             made.mkdir(exist_ok=True)
             stack.callback(_remove_if_empty, made)
-        if stack.enter_context(_locked(lock_file, path, wait)):
+        if stack.enter_context(locked(lock_file, path, wait)):
             _remove_scratch(home, None if folder else path.name)
         _held.add(holder)
         stack.callback(_held.remove, holder)
@@ -130,7 +130,7 @@ def claim_output(path: PathLike, *, folder: bool = False, wait: bool = False) ->
 
 
 @contextmanager
-def _locked(lock_file: Path, path: Path, wait: bool) -> Iterator[bool]:
+def locked(lock_file: Path, path: Path, wait: bool) -> Iterator[bool]:
     """Yield whether the lock is held. The system drops it when its process is killed."""
     import filelock  # slow to import
 

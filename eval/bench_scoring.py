@@ -22,8 +22,10 @@ def write_model(model, folder):
     """Give the model a random head."""
     from rocjax.verifiers.transformer import export
     from rocjax.verifiers.transformer.build import build
+    from rocjax.verifiers.transformer.options import TransformerOptions
 
-    export.write_model(build(model, rocjax.Config(), heads=1, seed=0, pools=[]), 0, Path(folder))
+    options = TransformerOptions(readout="head")
+    export.write_model(build(model, options, heads=1, seed=0, pools=[]), 0, Path(folder))
 
 
 def time_rocjax(folder, rounds, dtype):

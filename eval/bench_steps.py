@@ -18,11 +18,12 @@ import rocjax
 from rocjax.compute.hosts import prepare_backends
 from rocjax.verifiers.transformer.build import build
 from rocjax.verifiers.transformer.export import write_model
+from rocjax.verifiers.transformer.options import TransformerOptions
 
 
 def load(model, folder, **settings):
     folder.mkdir()
-    write_model(build(model, rocjax.Config(**settings), heads=1, seed=0, pools=[]), 0, folder)
+    write_model(build(model, TransformerOptions(**settings), heads=1, seed=0, pools=[]), 0, folder)
     return rocjax.load_verifier(folder)
 
 
@@ -39,7 +40,7 @@ def main():
     pools = rocjax.load_pools(args.pool)[: args.pools]
     pools = [pool.take(range(min(len(pool), args.responses))) for pool in pools]
     with tempfile.TemporaryDirectory() as folder:
-        head = load(args.model, Path(folder, "head"), text_form="grpo")
+        head = load(args.model, Path(folder, "head"), readout="head", text_form="grpo")
         own = {"readout": "steps", "step_separator": args.step_separator}
         steps = load(args.model, Path(folder, "steps"), **own)
         head.add_scores(pools, "timed")

@@ -24,7 +24,7 @@ class Exhausted(Exception):
 
 
 def new_questions(count: int) -> list[Question]:
-    """Return questions from the rounds that no shipped pool has used."""
+    """Return questions from the rounds that `smollm` has not used. `smollm-10k` has used most."""
     provenance = Path(__file__).parents[1] / "rocjax/pools/public/smollm/provenance.json"
     rounds = map(question_round, itertools.count(read_json(provenance)["first_unused_round"]))
     return list(itertools.islice(itertools.chain.from_iterable(rounds), count))

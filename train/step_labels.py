@@ -24,7 +24,14 @@ from rocjax.evaluation import mean_interval, paired_interval, paired_seeds_inter
 NS = [2, 8, 32]
 TRAINING_RESPONSES = 32
 ARMS = {"outcome labels": 0.0, "outcome and step labels": 1.0}
-SHARED = Config(readout="steps", objective="bon:32", batch_size=4, micro_batch_tokens=1024)
+SHARED = Config(
+    readout="steps",
+    objective="bon:32",
+    warm_start=0.1,
+    batch_size=4,
+    dtype="float32",
+    micro_batch_tokens=1024,
+)
 
 # A step keeps its "then", because a decoder could not otherwise see whether the response goes on.
 _AFTER_THEN = re.compile(r"(?<=[,.] [Tt]hen) ")

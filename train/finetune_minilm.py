@@ -54,7 +54,7 @@ def main():
     start = time.perf_counter()
     train, val, test = (load(args.data, split) for split in QUERIES)
 
-    config = rocjax.Config.load(CONFIG)
+    config = rocjax.Config.load(CONFIG, val_queries=len(val))
     verifier = rocjax.train(train, args.out / "run", config, val=val, resume=True)
     print(f"Validation chose step {verifier.summary['step']}: {verifier.summary['validation']}")
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from rocjax.errors import InputError, suggest
-from rocjax.files import PathLike, atomic, cache_home, claim_output
+from rocjax.files import PathLike, atomic, cache_home, claim_output, private_folder
 from rocjax.pools.grading.graders import grade_pools, references
 from rocjax.pools.public.catalogue import DATA_SETS, DataSet, find_data_set
 from rocjax.pools.public.sources import source_files
@@ -48,8 +48,6 @@ def data_file(folder: PathLike, name: str) -> Path:
         folder: The folder of data sets.
         name: A file's name without its suffix, such as `gsm8k-train` or `cruxeval`.
     """
-    import filelock
-
     path = local_path(folder, "the folder of data sets") / f"{name}.jsonl.gz"
     if path.exists():
         return path
@@ -57,9 +55,8 @@ def data_file(folder: PathLike, name: str) -> Path:
     if path.name not in owners:
         raise InputError(f"{path} is missing, and no data set has it. {suggest(path.name, owners)}")
     data = owners[path.name]
-    cache_home().mkdir(parents=True, exist_ok=True)
     # The jobs of an array all start at once, and one of them can do the work for all.
-    with filelock.FileLock(cache_home() / f"data-{data.name}.lock"):
+    with claim_output(private_folder(cache_home()) / f"data-{data.name}", wait=True):
         paths = {part: path.with_name(file) for part, file in data.files.items()}
         if not path.exists():
             command = f"rocjax data {data.name} --out {path.parent}"

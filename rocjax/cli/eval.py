@@ -3,17 +3,18 @@
 import argparse
 
 from rocjax.cli.costs import add_cost_arguments, read_prices
-from rocjax.cli.inputs import add_input_arguments, read_input
+from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
 from rocjax.cli.seeds import add_seed_arguments, given_seeds, merged_seeds, read_recipes
 from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
 from rocjax.files import claim_output
-from rocjax.pools.targets import TARGET_HELP, Target
+from rocjax.pools.targets import TARGET_HELP, Target, check_rewards
 from rocjax.urls import local_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     add_verifier_argument(parser)
+    add_shared_queries_argument(parser)
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="where report.html and metrics.json go")
     add(
@@ -105,6 +106,7 @@ def _evaluate(args: argparse.Namespace) -> None:
         check_reward_threshold(target, args.reward_threshold)
         for pool in stored:
             target_values(pool, target)
+        check_rewards(stored, target)
     for pool in stored:
         for name in args.only or ():
             if name not in pool.step_scores:
@@ -128,6 +130,7 @@ def _evaluate(args: argparse.Namespace) -> None:
         step_threshold=args.step_threshold,
         by=args.by,
         seeds_of=merged_seeds(recipes, added, pools[0].scores) | seeds_of,
+        keep_shared_queries=args.keep_shared_queries,
     )
     page = result.save(args.out, queries=args.query, overwrite=args.overwrite)
     print(f"{result.table()}\n\nReport: {page}")

@@ -75,6 +75,15 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, questions: bool = Fa
     )
 
 
+def add_shared_queries_argument(parser: argparse.ArgumentParser) -> None:
+    """Add the flag of a command that measures verifiers."""
+    parser.add_argument(
+        "--keep-shared-queries",
+        action="store_true",
+        help="also measure the queries on which a verifier was trained (default: leave them out)",
+    )
+
+
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of a command that writes pools, resumes, and runs as a job array."""
     add = parser.add_argument

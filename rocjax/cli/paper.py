@@ -5,7 +5,7 @@ import dataclasses
 import textwrap
 from pathlib import Path
 
-from rocjax.cli.inputs import add_input_arguments, read_input
+from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
 from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
 from rocjax.errors import InputError
 from rocjax.files import claim_output
@@ -17,6 +17,7 @@ from rocjax.words import printable
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     add_verifier_argument(parser)
+    add_shared_queries_argument(parser)
     add = parser.add_argument
     add(
         "--scorer",
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     out = local_path(args.out, "the folder of the paper's figures")
     check_out(out, args.overwrite)
     with claim_output(out, folder=True):
-        found = study(*_scored(args), args.query)
+        found = study(*_scored(args), args.query, keep_shared_queries=args.keep_shared_queries)
         save(found, ", ".join(Path(name).name for name in args.pool), out, args.overwrite)
     said = [*(f"Warning: {text}" for text in found.warnings), found.description]
     print("\n".join(textwrap.fill(printable(text), 100) for text in said))

@@ -31,7 +31,8 @@ from rocjax.evaluation.statistics.selection import Steps, select_seeds, select_v
 from rocjax.evaluation.statistics.steps import with_combined_steps
 from rocjax.files import PathLike, claim_output
 from rocjax.pools import Pool
-from rocjax.pools.targets import Target
+from rocjax.pools.overlap import without_seen_queries
+from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import mapped
 from rocjax.rules.costs import Costs
 from rocjax.words import counted
@@ -54,7 +55,14 @@ class Evaluation:
     pools: Sequence[Pool]
     metrics: dict[str, Any]
 
-    @property
+    def __post_init__(self) -> None:
+        # Stored metrics come with the whole file, of which they may have left out some queries.
+        data = self.metrics.get("data") if isinstance(self.metrics, dict) else None
+        if isinstance(data, dict) and data.get("shared_queries"):
+            names = [*self.statistics.verifiers, *(self.statistics.steps or ())]
+            object.__setattr__(self, "pools", without_seen_queries(self.pools, names))
+
+    @functools.cached_property
     def statistics(self) -> Statistics:
         """The metrics as typed values, from which the figures and the report are made."""
         return from_metrics(self.metrics)
@@ -175,6 +183,7 @@ def evaluate(
     step_threshold: float | None = None,
     by: Sequence[str] = (),
     seeds_of: Mapping[str, Sequence[str]] | None = None,
+    keep_shared_queries: bool = False,
 ) -> Evaluation:
     """Measure how verifiers scale with the budget, query by query, and average over the queries.
 
@@ -201,6 +210,8 @@ def evaluate(
             queries at 1% as the paper does, and `base_rate:0.2,0.5` at those rates.
         seeds_of: Rows of the main table, by name, each with the verifiers that differ only in their
             seed. A name may be a pattern, such as `run-*`.
+        keep_shared_queries: Also measure the queries on which one of the verifiers was trained. By
+            default they are left out for all verifiers, and counted.
 
     Returns:
         The result, which holds the metrics, prints as a summary and saves the report.
@@ -226,6 +237,13 @@ def evaluate(
     target, fields = Target.of(pools, target_from), list(dict.fromkeys(_as_list(by)))
     check_reward_threshold(target, reward_threshold)
     check_fields(pools, fields)
+    chosen, given = None if verifiers is None else _as_list(verifiers), len(pools)
+    if not keep_shared_queries:
+        stored = [
+            name for name in {**pools[0].scores, **pools[0].step_scores} if name != target.column
+        ]
+        pools = without_seen_queries(pools, stored if chosen is None else chosen)
+    check_rewards(pools, target)
     settings = Settings(
         *(budgets or [], cap, thresholds, seed, LEVEL, EXACT_LEVEL),
         target_from=None if target.kind == "labels" else target.name,
@@ -233,7 +251,6 @@ def evaluate(
         step_threshold=_finite("The step threshold", step_threshold),
         by=fields or None,
     )
-    chosen = None if verifiers is None else _as_list(verifiers)
     measured, names, steps = select_verifiers(_measured(pools, settings), chosen, target)
     if step_threshold is not None and not steps:
         raise InputError("--step-threshold needs step scores, and none are evaluated.")
@@ -244,9 +261,10 @@ def evaluate(
         seeds_of=select_seeds(patterns, names, steps) or None,
     )
     costs = Costs.of(measured, names, unit, _with_step_prices(prices or {}, steps, measured))
-    return _evaluation(
-        pools, to_metrics(measure(measured, names, settings, costs, steps)), measured
-    )
+    metrics = to_metrics(measure(measured, names, settings, costs, steps))
+    if len(pools) < given:
+        metrics["data"]["shared_queries"] = given - len(pools)
+    return _evaluation(pools, metrics, measured)
 
 
 def check_reward_threshold(target: Target, threshold: float | None) -> None:

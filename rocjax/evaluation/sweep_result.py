@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 
 from rocjax.errors import InputError, suggest
 from rocjax.evaluation.figures.column import Ax
+from rocjax.evaluation.figures.style import save_figure
 from rocjax.evaluation.report import sweep as report
-from rocjax.evaluation.report.tables import write_csv
+from rocjax.evaluation.report.page import Picture, Section, render_page
+from rocjax.evaluation.report.tables import Cell, Table, interval_cell, write_csv
 from rocjax.evaluation.statistics.findings import Finding, check_data
 from rocjax.evaluation.statistics.intervals import (
     UNBOUNDED,
@@ -29,7 +31,7 @@ from rocjax.evaluation.statistics.intervals import (
 from rocjax.files import PathLike, write_json, write_text
 from rocjax.pools import Pool
 from rocjax.pools.splits import query_groups
-from rocjax.pools.targets import Target
+from rocjax.pools.targets import Target, number_format
 from rocjax.words import counted, printable
 
 if TYPE_CHECKING:
@@ -98,11 +100,10 @@ class SweepResult:
         )
 
     def _repr_html_(self) -> str:
-        said = [report.describe(self.target)] if self.target.kind != "labels" else []
-        parts = [f"<p>{html.escape(text)}</p>" for text in (*said, *self.notes)]
-        parts.append(self._matrix.table().html())
-        if true := self._true_matrix:
-            parts += [f"<p>{report.true_title(true)}</p>", true.table().html()]
+        parts = [f"<p>{html.escape(text)}</p>" for text in (*self._statement, *self.notes)]
+        parts.append(self._matrix.html())
+        if true := self.on_labels:
+            parts += [f"<p>{true._true_title}</p>", true._matrix.html()]
         return "".join(parts)
 
     def row(self, name: str) -> SweepRow:
@@ -225,23 +226,55 @@ class SweepResult:
 
     def table(self) -> str:
         """The matrix, for a terminal. Under a proxy target, the true accuracies follow it."""
-        lines = [self._matrix.table().text()]
-        if self.target.kind != "labels":
-            lines.insert(0, printable(report.describe(self.target)))
-        if self.on_labels:
-            lines += ["", report.true_title(self.on_labels._matrix), self.on_labels.table()]
+        lines = [*map(printable, self._statement), self._matrix.text()]
+        if true := self.on_labels:
+            lines += ["", true._true_title, true.table()]
         return "\n".join(lines)
 
-    @functools.cached_property
-    def _matrix(self) -> report.Matrix:
-        seeds = {row.name: row.accuracy.mean(1) for row in self.rows}
-        return report.Matrix(
-            self.budgets, self.target, self._accuracies, self._gaps, seeds, len(self.pools)
-        )
+    @property
+    def _statement(self) -> list[str]:
+        """What the figures are, unless they are accuracies."""
+        if self.target.is_proxy:
+            return [report.proxy_note(self.target)]
+        return ["The figures are expected rewards."] if self.target.graded else []
 
     @property
-    def _true_matrix(self) -> report.Matrix | None:
-        return self.on_labels._matrix if self.on_labels else None
+    def _true_title(self) -> str:
+        return f"True accuracy, on the {counted(len(self.pools))} with labels"
+
+    @functools.cached_property
+    def _spec(self) -> str:
+        spans = (np.ptp(self.target.values(pool)) for pool in self.pools if self.target.graded)
+        return number_format(max(spans, default=1))
+
+    @functools.cached_property
+    def _matrix(self) -> Table:
+        best = np.max([found.mean for found in self._accuracies.values()], axis=0)
+        rows = [
+            [name, *_cells(found, self._spec, found.mean == best)]
+            for name, found in self._accuracies.items()
+        ]
+        caption = (
+            f"{self.target.noun.capitalize()}, with 95% intervals. The best of each column is bold."
+        )
+        return Table(["trained with", *self.budgets], rows, " ".join([caption, *self._statement]))
+
+    def _gap_table(self, rival: str) -> Table:
+        gaps = {name: rivals[rival] for name, rivals in self._gaps.items() if rival in rivals}
+        rows = [
+            [name, *_cells(gap, f"+{self._spec}", gap.low * gap.high > 0)]
+            for name, gap in gaps.items()
+        ]
+        caption = f"Difference in {self.target.noun}. Bold: the interval excludes 0."
+        return Table(["trained with", *self.budgets], rows, caption)
+
+    def _long_form(self) -> Iterator[list[Any]]:
+        """A line for each row and budget: the mean, its interval, and the range of its seeds."""
+        for row in self.rows:
+            seeds = row.accuracy.mean(1)
+            values = np.transpose([*self._accuracies[row.name], seeds.min(0), seeds.max(0)])
+            for budget, numbers in zip(self.budgets, values.tolist(), strict=True):
+                yield [row.name, budget, *numbers]
 
     def to_frame(self) -> "pandas.DataFrame":
         """Give the matrix in long form, with one number and its interval in each row.
@@ -253,12 +286,12 @@ class SweepResult:
         """
         import pandas
 
-        parts = {self.target.noun: self._matrix, "true accuracy": self._true_matrix}
+        parts = {self.target.noun: self, "true accuracy": self.on_labels}
         rows = [
             [name, budget, measure, *values]
-            for measure, matrix in parts.items()
-            if matrix
-            for name, budget, *values in report.long_form(matrix, None)[1]
+            for measure, result in parts.items()
+            if result
+            for name, budget, *values in result._long_form()
         ]
         names = ["trained_with", "evaluated_at", "measure", "value", "low", "high"]
         return pandas.DataFrame(rows, columns=[*names, "seed_min", "seed_max"])
@@ -288,19 +321,41 @@ class SweepResult:
         Returns:
             The report's path.
         """
-        folder, figure = Path(out), self.figure()
+        folder, figure, true = Path(out), self.figure(), self.on_labels
         write_json(folder / "metrics.json", self.metrics)
-        true = self._true_matrix
-        write_text(folder / "matrix.tex", self._matrix.table().latex())
-        write_csv(folder / "matrix.csv", *report.long_form(self._matrix, true))
+        write_text(folder / "matrix.tex", self._matrix.latex())
+        header = ["trained_with", "evaluated_at", self.target.noun, "low", "high"]
+        header, lines = [*header, "seed_min", "seed_max"], list(self._long_form())
+        if true:
+            header += ["true_accuracy", "true_low", "true_high"]
+            lines = [a + b[2:5] for a, b in zip(lines, true._long_form(), strict=True)]
+        write_csv(folder / "matrix.csv", header, lines)
+        for suffix in ("png", "pdf"):
+            save_figure(figure, folder / f"differences.{suffix}")
         mean = "base rate" if self.target.kind == "labels" else f"mean {self.target.noun}"
         size = (
-            f"{len(self.pools)} held-out queries with {mean} {self._base_rate:.3f}; "
+            f"{len(self.pools)} held-out queries with {mean} {self._base_rate:{self._spec}}; "
             f"{counted(len(self.rows[0].accuracy), 'seed', 'seeds')}."
         )
         warnings = [f"Warning: {finding}" for finding in self._findings]
         for warning in warnings:
             log.warning("%s", printable(warning))
-        lead = [*warnings, size, *self.notes]
-        lead += [] if self.target.kind == "labels" else [report.describe(self.target)]
-        return report.write_page(folder, self._matrix, true, figure, lead)
+        picture = Picture.of(
+            figure, "Paired differences, with 95% intervals. Baselines are squares."
+        )
+        sections = [Section("Trained for one budget, evaluated at each", [self._matrix, picture])]
+        sections += [Section(true._true_title, [true._matrix])] if true else []
+        for rival in dict.fromkeys(rival for rivals in self._gaps.values() for rival in rivals):
+            tables = [result._gap_table(rival) for result in (self, true) if result]
+            sections.append(Section(f"Minus {rival}, paired by query", tables))
+        sections.append(Section("Method", report.METHOD))
+        lead = [*warnings, size, *self.notes, *self._statement]
+        write_text(folder / "report.html", render_page("Sweep", sections, lead=lead))
+        return folder / "report.html"
+
+
+def _cells(interval: Interval, spec: str, bold: Any) -> list[Cell]:
+    values = zip(*interval, bold, strict=True)
+    return [
+        interval_cell(mean, low, high, spec, strong=strong) for mean, low, high, strong in values
+    ]

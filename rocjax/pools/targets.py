@@ -1,6 +1,7 @@
 """The target: what a verifier is trained to pick, and what a report measures."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -78,6 +79,11 @@ class Target:
         if self.kind == "majority":
             return _agrees_with_majority(pool)
         return pool.need(self.kind)
+
+
+def number_format(span: float) -> str:
+    """The format of means that lie within this span: three decimals, or more for small rewards."""
+    return f".{3 - math.floor(math.log10(span))}f" if 0 < span < 0.1 else ".3f"
 
 
 def check_rewards(pools: Sequence[Pool], target: Target) -> None:

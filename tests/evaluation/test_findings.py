@@ -2,14 +2,16 @@
 
 import dataclasses
 import json
+import re
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from rocjax import InputError, Pool, evaluate, load_pools, load_verifier, save_pools
-from rocjax.evaluation import SweepResult, SweepRow, mean_interval, plot_scaling
+from rocjax.evaluation import Evaluation, SweepResult, SweepRow, mean_interval, plot_scaling
 from rocjax.pools.score_notes import with_score_note
+from rocjax.pools.targets import Target
 from rocjax.sampling import Rule, Sampler, load_plan, make_plan
 
 
@@ -216,7 +218,9 @@ def test_a_run_s_leak_and_inputs_reach_a_report_and_a_plan_through_a_pool_file(
     assert cli("train", train, "--val", val, *settings, "--out", run)[0] == 0
     assert cli("score", run, test, "--out", out)[0] == 0
 
-    found = evaluate(load_pools(out), ["r"], budgets=[1]).metrics["findings"]
+    found = evaluate(load_pools(out), ["r"], budgets=[1], keep_shared_queries=True).metrics[
+        "findings"
+    ]
     assert [finding["kind"] for finding in found] == ["training_overlap", "validation_overlap"]
     assert [finding["message"][:7] for finding in found] == ["6 of 20", "4 of 20"]
 
@@ -236,3 +240,50 @@ def test_a_run_s_leak_and_inputs_reach_a_report_and_a_plan_through_a_pool_file(
     scorers = {n: SimpleNamespace(score=lambda *_, n=n: pool.scores[n]) for n in ("good", "tied")}
     chosen = Sampler(generate, verifier, Rule(8), scorers=scorers)(pool.prompt)
     assert chosen.response == pool.responses[verifier.score_pools([pool])[0].argmax()]
+
+
+def test_queries_that_any_verifier_was_trained_on_are_left_out_for_all(cli, make_pools, tmp_path):
+    pools, file = make_pools(12), tmp_path / "pools.jsonl"
+    for at, name in enumerate(["good", "good", "tied"]):
+        pools[at] = with_score_note(pools[at], name, seen_in="training")
+    result, fresh = evaluate(pools, budgets=[2]), evaluate(pools[3:], budgets=[2])
+    assert result.metrics["verifiers"] == fresh.metrics["verifiers"]
+    assert result.metrics["data"] == fresh.metrics["data"] | {"shared_queries": 3}
+    assert "leaves out 3 queries" in " ".join(result.table().split())
+    assert list(Evaluation(pools, result.metrics).pools) == pools[3:]
+    assert evaluate(pools, ["harmful"], budgets=[2]).metrics["data"]["queries"] == 12
+
+    save_pools(pools[:3], file)
+    status, said = cli("eval", file, "--out", tmp_path / "out")
+    assert status == 2 and "All 3 queries" in said and "--keep-shared-queries" in said
+    flags = ["--keep-shared-queries", "--only", "good", "--budgets", 2]
+    status, said = cli("eval", file, *flags, "--out", tmp_path / "out")
+    assert status == 0 and "2 of 3 queries are also in the training data of good" in said
+
+
+def rewarded(scale):
+    rng = np.random.default_rng(0)
+    rewards = rng.random((12, 6))
+    scores = {"a": rewards + rng.random((12, 6)), "b": rng.random((12, 6))}
+    return load_pools({"rewards": scale * rewards, "scores": scores})
+
+
+def test_small_rewards_keep_their_digits(tmp_path):
+    large, small = (evaluate(rewarded(scale), budgets=[2]) for scale in (1, 1e-5))
+    best = large.metrics["verifiers"]["a"]["bon"][0]["accuracy"]
+    assert f"{best * 1e-5:.9f}" in small.table()
+    page = small.save(tmp_path).read_text().partition("</style>")[2]
+    for text in (small.table(), page, (tmp_path / "tables/bon.tex").read_text()):
+        assert not re.search(r"\b0\.000\b", text)
+    row = SweepRow("bon:2", "", "", False, np.full((1, 12, 1), 4.25e-6), np.zeros(0), [])
+    assert (
+        "0.000004250" in SweepResult(["bon:2"], [row], small.pools, (), Target("rewards")).table()
+    )
+
+
+@pytest.mark.parametrize("code", [-1e9, np.finfo(float).min])
+def test_an_outlying_reward_is_an_error_that_names_its_row(code):
+    pools = rewarded(1)
+    pools[4].rewards[2] = code
+    with pytest.raises(InputError, match=r"row 5 \(query '4'\): rewards\[2\]"):
+        evaluate(pools)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from rocjax import theory
+from rocjax.evaluation.report.summary import shared_note
+from rocjax.evaluation.report.tables import with_interval
 from rocjax.evaluation.result import Evaluation
 from rocjax.evaluation.statistics.intervals import mean_interval, paired_interval
 from rocjax.evaluation.statistics.queries import rank_pools
@@ -51,7 +53,7 @@ def describe(result: Evaluation) -> str:
     ]
     return (
         f"The base rate is {result.metrics['data']['base_rate']:.3f}. Bo2 and Bo16 without "
-        f"replacement: {'; '.join(told)}."
+        f"replacement: {'; '.join(told)}.{shared_note(result.statistics)}"
     )
 
 
@@ -63,10 +65,6 @@ def overall(verdicts: Iterable[str]) -> str:
 
 def above(low: float, high: float, bar: float) -> str:
     return HOLDS if low > bar else FAILS if high < bar else UNKNOWN
-
-
-def signed(mean: float, low: float, high: float) -> str:
-    return f"{mean:+z.3f} ({low:+z.3f} to {high:+z.3f})"
 
 
 def predicts(result: Evaluation, method: str) -> Finding:
@@ -84,8 +82,9 @@ def predicts(result: Evaluation, method: str) -> Finding:
     name, row = max(rows, key=lambda item: abs(item[1]["error"]))
     return overall(verdicts), (
         f"largest mean error up to budget {max(r['n'] for _, r in rows)}: "
-        f"{signed(row['error'], row['low'], row['high'])}, {name} at {row['n']}; there a query "
-        f"is off by {row['query_error']:.3f}, beside a noise of {row['query_noise']:.3f}"
+        f"{with_interval(row['error'], row['low'], row['high'])}, {name} at {row['n']}; "
+        f"there a query is off by {row['query_error']:.3f}, "
+        f"beside a noise of {row['query_noise']:.3f}"
     )
 
 
@@ -174,7 +173,10 @@ def no_extrapolation(result: Evaluation) -> Finding:
         return UNKNOWN, f"{found}, too few to confirm"
     groups = query_groups(result._measured)
     gap = mean_interval(gaps, bounds=(-1, 1), groups=None if groups is None else groups[used])
-    return HOLDS if gap.low > 0 else UNKNOWN, f"{found}; on unseen responses by {signed(*gap)}"
+    return (
+        HOLDS if gap.low > 0 else UNKNOWN,
+        f"{found}; on unseen responses by {with_interval(*gap)}",
+    )
 
 
 def beats_bon(result: Evaluation, method: str) -> Finding:
@@ -188,7 +190,7 @@ def beats_bon(result: Evaluation, method: str) -> Finding:
         gains = {row["n"]: row["over_bon"] for row in rows}
         verdicts += [above(gain["low"], gain["high"], 0) for gain in gains.values()]
         n = min(gains, key=lambda n: gains[n]["difference"])
-        told.append(f"{name}: {signed(*gains[n].values())} at cost {n}")
+        told.append(f"{name}: {with_interval(*gains[n].values())} at cost {n}")
     return overall(verdicts), f"smallest gain: {'; '.join(told)}"
 
 
@@ -202,7 +204,7 @@ def matches_bo25(result: Evaluation, cost: int = 12) -> Finding:
         capped = ranking.capped_rs(thresholds, 25)[0] @ [1 - share, share]
         gap = paired_interval(capped, ranking.bon(25), groups=query_groups(pools))
         verdicts.append(above(gap.low, gap.high, -MATCH_TOLERANCE))
-        told.append(f"{name}: {signed(*gap)}")
+        told.append(f"{name}: {with_interval(*gap)}")
     return overall(verdicts), f"at cost {cost}, minus Bo25: {'; '.join(told)}"
 
 

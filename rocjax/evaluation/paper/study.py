@@ -42,11 +42,25 @@ def study(
     verifiers: Sequence[str] | None = None,
     query: str | None = None,
     large: Sequence[Pool] = (),
+    *,
+    keep_shared_queries: bool = False,
 ) -> Study:
     """Measure labelled pools. The figures of one query come from the `large` pools, if any."""
-    cap_25 = _evaluate(pools, verifiers)
-    cap_10 = evaluate(pools, verifiers, budgets=PAPER_BUDGETS, cap=10, target_from="labels")
-    one_query = _evaluate(large, verifiers) if large else cap_25
+
+    def measured(pools: Sequence[Pool], cap: int) -> Evaluation:
+        powers = 2 ** np.arange(int(np.median([len(pool) for pool in pools])).bit_length())
+        return evaluate(
+            pools,
+            verifiers,
+            budgets=[*PAPER_BUDGETS, *(powers.tolist() if cap == 25 else ())],
+            cap=cap,
+            target_from="labels",
+            keep_shared_queries=keep_shared_queries,
+        )
+
+    cap_25 = measured(pools, cap=25)
+    cap_10 = measured(cap_25.pools, cap=10)
+    one_query = measured(large, cap=25) if large else cap_25
     figures = empirical.draw(cap_25, cap_10, one_query, query)
     found = warnings(cap_25.statistics.findings)
     return Study(figures, claims.check(cap_25), claims.describe(cap_25), found)
@@ -66,9 +80,3 @@ def save(found: Study, name: str, out: Path, overwrite: bool) -> None:
     files["tables/paper-claims.tex"] = text_file(found.verdicts().latex())
     files["claims.md"] = text_file(claims.measurements(name, description, found.findings) + "\n")
     write_folder(out, files, overwrite, _MANIFEST)
-
-
-def _evaluate(pools: Sequence[Pool], verifiers: Sequence[str] | None) -> Evaluation:
-    powers = 2 ** np.arange(int(np.median([len(pool) for pool in pools])).bit_length())
-    budgets = [*PAPER_BUDGETS, *powers.tolist()]
-    return evaluate(pools, verifiers, budgets=budgets, cap=25, target_from="labels")

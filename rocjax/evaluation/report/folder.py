@@ -1,6 +1,5 @@
 """Write the report's folder."""
 
-import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -20,7 +19,6 @@ from rocjax.evaluation.report.page import render_page
 from rocjax.evaluation.report.rules import recommendations
 from rocjax.evaluation.report.sections import sections
 from rocjax.evaluation.report.tables import Table, write_csv
-from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.queries import find_query, typical_query
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
 from rocjax.files import (
@@ -32,7 +30,6 @@ from rocjax.files import (
     write_json,
     write_text,
 )
-from rocjax.pools import Pool
 from rocjax.urls import check_writable
 
 # Lists the files that a report wrote, so that the next one can tell them from the user's.
@@ -42,15 +39,6 @@ _OWN_NAME = re.compile(
 )
 
 Writer = Callable[[Path], object]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Checked:
-    """An evaluation whose metrics were checked once, and not again for each figure."""
-
-    pools: Sequence[Pool]
-    statistics: Statistics
-    _measured: MeasuredPools
 
 
 def check_folder(
@@ -91,11 +79,10 @@ def save_report(
 ) -> Path:
     """Write the page, the metrics, the figures and the tables."""
     pools, stats = evaluation._measured, evaluation.statistics
-    checked = _Checked(evaluation.pools, stats, pools)
     drawn = [find_query(pools, query) for query in dict.fromkeys(queries)]
     if stats.verifiers and not drawn:
         drawn = [typical_query(pools, stats.standings()[0])]
-    plots = _figures(checked, drawn)
+    plots = _figures(evaluation, drawn)
     pngs = {name: figure_png(figure, dpi=DPI) for name, figure in plots.items()}
     lead = [text for text in (note, summary.describe_data(stats)) if text]
     files: dict[str, Writer] = {"metrics.json": lambda path: write_json(path, metrics)}
@@ -104,7 +91,9 @@ def save_report(
         files[f"tables/{name}.csv"] = functools.partial(write_csv, header=header, rows=rows)
     for name, table in _latex_tables(stats).items():
         files[f"tables/{name}.tex"] = text_file(table.latex())
-    files["report.html"] = text_file(render_page(title, sections(checked, pngs, drawn), lead=lead))
+    files["report.html"] = text_file(
+        render_page(title, sections(evaluation, pngs, drawn), lead=lead)
+    )
     write_folder(out, files, overwrite)
     return out / "report.html"
 
@@ -146,7 +135,7 @@ def figure_files(plots: Mapping[str, Figure], pngs: Mapping[str, bytes]) -> dict
 def _latex_tables(stats: Statistics) -> dict[str, Table]:
     tables = summary.main_tables(stats)
     if stats.deployment and not steps.only_steps(stats):
-        tables["rules"] = recommendations(stats.deployment, stats.noun)
+        tables["rules"] = recommendations(stats, stats.deployment)
     if combining := steps.combining_table(stats):
         tables["combining-steps"] = combining
     for field, name in groups.file_names(stats).items():

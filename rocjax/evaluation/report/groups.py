@@ -40,9 +40,7 @@ def rules_table(field: str, stats: Statistics) -> Table | None:
         if own.deployment is None:
             return None
         points = [rules.typical(own.deployment.recommended)]
-        return rules.recommendations(
-            dataclasses.replace(own.deployment, recommended=points), own.noun
-        )
+        return rules.recommendations(own, dataclasses.replace(own.deployment, recommended=points))
 
     return _stacked(field, (stats.groups or {})[field], typical)
 

@@ -2,10 +2,9 @@
 
 import math
 
-from rocjax.evaluation.report.tables import SIGNED, Cell, Table, interval_cell, with_interval
-from rocjax.evaluation.statistics.deployment import Curves, Deployment, RulePoint
+from rocjax.evaluation.report.tables import Table, interval_cell, over_interval, with_interval
+from rocjax.evaluation.statistics.deployment import Deployment, RulePoint
 from rocjax.evaluation.statistics.findings import usable_verifiers
-from rocjax.evaluation.statistics.methods import Point
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.rules.rule import KINDS
 
@@ -41,7 +40,7 @@ def what_to_deploy(stats: Statistics) -> list[str]:
     point = typical(found.recommended)
     rule = f"{'the ' * ('vote' in point.kind)}{point.rule}"
     rule += ", which needs no verifier" if point.verifier is None else f" with {point.verifier}"
-    accuracy = with_interval(point.accuracy, point.low, point.high, ".3f")
+    accuracy = with_interval(point.accuracy, point.low, point.high, stats.spec)
     lines = [
         f"For a budget of {budget_text(found, point)} a query, use {rule}. "
         f"Expect {'a' if stats.target.graded else 'an'} {stats.noun} of {accuracy}."
@@ -50,21 +49,21 @@ def what_to_deploy(stats: Statistics) -> list[str]:
         verdict = "It beats" if gain.low > 0 else "On new queries it may not beat"
         lines.append(
             f"{verdict} Best-of-N at that budget: the difference is "
-            f"{with_interval(gain.difference, gain.low, gain.high)}."
+            f"{with_interval(gain.difference, gain.low, gain.high, stats.signed)}."
         )
     return lines + left_out
 
 
-def recommendations(found: Deployment, noun: str) -> Table:
+def recommendations(stats: Statistics, found: Deployment) -> Table:
     """The rule to deploy at each budget."""
-    rows = []
+    rows, noun = [], stats.noun
     for point in found.recommended:
         gain = point.over_bon if point.kind != "bon" else None
         rows.append(
             [
                 *(_amount(point.budget), point.rule, point.verifier, _amount(point.cost)),
-                interval_cell(point.accuracy, point.low, point.high),
-                gain and interval_cell(gain.difference, gain.low, gain.high, SIGNED),
+                interval_cell(point.accuracy, point.low, point.high, stats.spec),
+                gain and interval_cell(gain.difference, gain.low, gain.high, stats.signed),
             ]
         )
     return Table(
@@ -102,24 +101,19 @@ def introduction(stats: Statistics, found: Deployment) -> str:
     )
 
 
-def kinds_table(found: Deployment, title: str, curves: Curves, noun: str) -> Table:
+def kinds_table(stats: Statistics, found: Deployment) -> Table:
     """The best rule of each kind at each budget."""
     rows = []
-    for kind, points in curves.items():
-        cells = {point.n: accuracy_over_bon(point) for point in points}
+    for kind, points in found.kinds.items():
+        cells = {
+            point.n: over_interval(point.accuracy, point.n > 1 and point.over_bon, stats.spec)
+            for point in points
+        }
         rows.append([KINDS[kind].title, *(cells.get(point.n) for point in found.recommended)])
     return Table(
-        [title, *(budget_text(found, point) for point in found.recommended)],
+        ["rule", *(budget_text(found, point) for point in found.recommended)],
         rows,
-        f"{noun.title()} within each mean budget, over the 95% interval of its difference from "
+        f"{stats.noun.title()} within each budget, over the 95% interval of its difference from "
         "Best-of-N. A dash means that no rule of the kind fits the budget. tables/rules.csv has "
-        "each rule and what it spends.",
-    )
-
-
-def accuracy_over_bon(point: Point | RulePoint) -> Cell:
-    """A point's accuracy, over the interval of its difference from BoN."""
-    gap = point.over_bon if point.n > 1 else None
-    return Cell(
-        f"{point.accuracy:.3f}", f"{gap.low:{SIGNED}} to {gap.high:{SIGNED}}" if gap else ""
+        "each rule, what it spends, and the rules for each verifier.",
     )

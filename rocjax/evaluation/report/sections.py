@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rocjax.evaluation.figures.style import MAX_HIGHLIGHTED, highlighted
-from rocjax.evaluation.report import groups, rules, steps, summary, target, unscored
+from rocjax.evaluation.report import groups, rules, steps, summary, target
 from rocjax.evaluation.report.explorer import explorer
 from rocjax.evaluation.report.page import Facts, Notices, Picture, Section
-from rocjax.evaluation.report.tables import SIGNED, Cell, Table, interval_cell
+from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
 from rocjax.evaluation.statistics.methods import METHODS
 from rocjax.evaluation.statistics.queries import worst_responses
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
@@ -20,7 +20,7 @@ CAPTIONS = {
     "rules": "Each point is the best rule of its kind within one budget, drawn at what it spends. "
     "Dashed rules can stop early. Bars are 95% intervals over queries.",
     "differences": "Paired differences with 95% intervals. Each interval holds for its own pair "
-    "and budget; the p-values in the table allow for having picked among all of them.",
+    "and budget; the p-values in tables/pairs.csv allow for having picked among all of them.",
     "methods": "All methods draw with replacement. Lines are theory and markers simulation; the "
     "votes are simulated. Dashed methods need an oracle. A line ends where its method cannot "
     "spend the budget. RS can pass pass@N, because it draws more where it needs to.",
@@ -36,7 +36,7 @@ CAPTIONS = {
     "single query, beside the noise that the measurement would have if the prediction were "
     "exactly right. The rest comes from estimating a ROC curve on half a pool.",
     "groups": "Each group at one budget, with 95% intervals over its queries.",
-    "references": unscored.NOTE,
+    "references": "The majority vote and a perfect verifier, with 95% intervals over queries.",
     "query": "Lines are theory and markers simulated runs, both drawing with replacement.",
 }
 _WRONG_SHOWN = 5
@@ -55,7 +55,7 @@ def sections(
 
     notices = summary.warnings(stats.findings)
     statement = target.statement(stats)
-    advice = [rules.recommendations(stats.deployment, stats.noun)] if stats.deployment else []
+    advice = [rules.recommendations(stats, stats.deployment)] if stats.deployment else []
     advice = [] if steps.only_steps(stats) else advice
     main = summary.main_tables(stats).values()
     opening = [
@@ -72,22 +72,30 @@ def sections(
         return opening
     if combining := steps.combining_table(stats):
         opening.append(Section("Combining steps", [combining, *steps.notes(stats)]))
-    opening += _rules_section(stats, picture("rules"))
+    if found := stats.deployment:
+        blocks = [
+            rules.introduction(stats, found),
+            *picture("rules"),
+            rules.kinds_table(stats, found),
+        ]
+        opening.append(Section("Rules at equal cost", blocks))
     if not stats.verifiers:
         return [*opening, Section("All queries", picture("references"))]
     fixed = _thresholds_table(stats)
     saved = [own for i in range(len(drawn)) for own in picture(f"query-{i + 1}", "query")]
-    worst = [(name, _wrong_table(evaluation, name)) for name in order]
+    others = [Section(name, [_wrong_table(evaluation, name)]) for name in order[1:]]
+    if len(others) > 3:
+        others = [Section(f"The other {len(others)} verifiers", others)]
     return [
         *opening,
         Section("One query", saved if stats.target.graded else _explorer(evaluation, saved, drawn)),
-        Section("All queries", [*picture("scaling"), *picture("differences"), *_leaders(stats)]),
+        Section("All queries", [*picture("scaling"), *picture("differences")]),
         Section(
             "The paper's methods",
             [
                 _methods_text(stats),
                 *picture("methods"),
-                *_first_open([(name, _methods_table(stats, name)) for name in order]),
+                _methods_table(stats, order[0]),
                 *picture("samples-needed"),
                 Section("What one threshold does", [fixed]) if len(order) > 3 else fixed,
             ],
@@ -101,15 +109,15 @@ def sections(
                 "other half, using each response once. The formulas take that half for the "
                 "generator, which biases them as the budget nears its size. The error of the "
                 "theory is what is left without that bias: for BoN by drawing without "
-                "replacement, and for RS by setting the threshold just below the top responses.",
+                "replacement, and for RS by setting the threshold just below the top responses. "
+                "tables/held-out.csv has every error.",
                 *picture("held-out"),
-                Section("The errors as a table", [_held_out_table(stats)]),
                 _limit_table(stats),
             ],
         ),
         Section(
             "The worst picks" if stats.target.graded else "Highest-scored wrong responses",
-            _first_open(worst),
+            [_wrong_table(evaluation, order[0]), *others],
         ),
     ]
 
@@ -127,48 +135,6 @@ def _explorer(evaluation: Evaluated, saved: list[Picture], drawn: Sequence[int])
         widget,
         Section("The queries saved as figures", saved),
     ]
-
-
-def _rules_section(stats: Statistics, figure: list[Picture]) -> list[Section]:
-    if (found := stats.deployment) is None:
-        return []
-    blocks: list[Any] = [rules.introduction(stats, found), *figure]
-    if len(found.verifiers) <= 1:
-        blocks.append(rules.kinds_table(found, "rule", found.kinds, stats.noun))
-    else:
-        names = [name for name in stats.standings() if name in found.verifiers]
-        each = [rules.kinds_table(found, name, found.verifiers[name], stats.noun) for name in names]
-        blocks.append(rules.kinds_table(found, "with the best verifier", found.kinds, stats.noun))
-        blocks.append(Section("With each verifier", [table for table in each if table.rows]))
-    return [Section("Rules at equal cost", blocks)]
-
-
-def _first_open(tables: Sequence[tuple[str, Table | str]]) -> list[Any]:
-    """The leading verifier's table, and the others' folded away."""
-    folded = [Section(name, [table]) for name, table in tables[1:]]
-    if len(folded) > 3:
-        folded = [Section(f"The other {len(folded)} verifiers", folded)]
-    return [tables[0][1], *folded]
-
-
-def _leaders(stats: Statistics) -> list[Table]:
-    rows = []
-    named = zip(summary.budget_names(stats, "Bo"), stats.comparisons.best, strict=True)
-    for label, best in named:
-        if best.runner_up is not None and best.n > 1:
-            pair = stats.comparisons.pair(best.verifier, best.runner_up, best.n)
-            lead, p = interval_cell(pair.difference, pair.low, pair.high, SIGNED), pair.p_adjusted
-            close = ", ".join(best.not_told_apart or ["none"])
-            p_text = "< 0.001" if p < 0.001 else p
-            rows.append([label, best.verifier, best.runner_up, lead, p_text, close])
-    header = ["budget", "best", "runner-up", "lead", "adjusted p", "not significantly behind"]
-    caption = (
-        "The best verifier is chosen on these pools, so its lead is optimistic. A difference is "
-        "significant if its p-value, adjusted for all pairs of verifiers at all budgets, is at "
-        "most 0.05. tables/pairs.csv has every pair."
-        + (" These are single runs, without the variation between seeds." if stats.seeds else "")
-    )
-    return [Table(header, rows, caption, prose=(0, 1, 2, 5))] if rows else []
 
 
 def _methods_text(stats: Statistics) -> str:
@@ -196,7 +162,9 @@ def _methods_table(stats: Statistics, name: str) -> Table:
     for key, method in METHODS.items():
         if points := stats.curve(name, key):
             fitted = "*" if points[0].chosen_on_these_pools else ""
-            by_budget = {point.n: rules.accuracy_over_bon(point) for point in points}
+            by_budget = {
+                p.n: over_interval(p.accuracy, p.n > 1 and p.over_bon, stats.spec) for p in points
+            }
             cells = [by_budget.get(n) for n in stats.settings.budgets]
             rows.append([method.title + fitted + (" (oracle)" if method.oracle else ""), *cells])
     return Table(
@@ -204,9 +172,8 @@ def _methods_table(stats: Statistics, name: str) -> Table:
         rows,
         f"{stats.noun.title()} at each mean cost, over the 95% interval of its difference from "
         "BoN. * The threshold is set on these pools' scores, to spend the budget exactly. A dash: "
-        "some query "
-        "would never stop, or the budget is above the cap. tables/methods.csv adds the thresholds "
-        "and one run for each query with its 90% interval.",
+        "some query would never stop, or the budget is above the cap. tables/methods.csv adds the "
+        "other verifiers, the thresholds, and one run for each query with its 90% interval.",
     )
 
 
@@ -219,38 +186,15 @@ def _thresholds_table(stats: Statistics) -> Table:
         ],
         [
             [
-                *(name, f"{t.threshold:.4g}", t.never_stop, t.accuracy_if_stops, t.cost_if_stops),
-                *(t.capped_accuracy, t.capped_cost),
+                *(name, f"{t.threshold:.4g}", t.never_stop),
+                None if t.accuracy_if_stops is None else f"{t.accuracy_if_stops:{stats.spec}}",
+                *(t.cost_if_stops, f"{t.capped_accuracy:{stats.spec}}", t.capped_cost),
             ]
             for name in stats.standings()
             for t in stats.verifiers[name].fixed_thresholds
         ],
         ("The thresholds were given. " if given else "The thresholds are these scores' quartiles. ")
         + f"The queries that stop are the easier ones, so their {stats.noun} is optimistic.",
-    )
-
-
-def _held_out_table(stats: Statistics) -> Table:
-    return Table(
-        [
-            *("verifier", "method", "budget", "cost spent", "queries", "predicted", "measured"),
-            *("difference", "bias of the small pool", "error of the theory"),
-            *("error of a query", "its sampling noise"),
-        ],
-        [
-            [
-                *(name, title, h.n, f"{h.cost or h.n:.3g}", h.queries, h.predicted, h.measured),
-                interval_cell(h.error, h.low, h.high, SIGNED),
-                None if h.pool_bias is None else f"{h.pool_bias:{SIGNED}}",
-                (own := h.unbiased) and interval_cell(own.error, own.low, own.high, SIGNED),
-                *(h.query_error, h.query_noise),
-            ]
-            for name in stats.standings()
-            for method, title in (("bon", "BoN"), ("rs", "RS"))
-            for h in stats.verifiers[name].held_out[method]
-        ],
-        "A query counts if its second half holds the budget and, for RS, an accepted response.",
-        prose=(0, 1),
     )
 
 
@@ -262,24 +206,25 @@ def _limit_table(stats: Statistics) -> Table:
     for name in stats.standings():
         limit = stats.verifiers[name].limit
         estimates = limit.from_top_1, limit.from_top_sqrt_k
-        row: list[object] = [name, *(interval_cell(e.accuracy, e.low, e.high) for e in estimates)]
+        row: list[object] = [
+            name,
+            *(interval_cell(e.accuracy, e.low, e.high, stats.spec) for e in estimates),
+        ]
         if slope := limit.origin_slope:
             bounds = f"{slope_text(slope.low)} to {slope_text(slope.high)}"
             row += [Cell(slope_text(slope.median), bounds), f"{slope.responses:g}"]
             row.append(f"{slope.unbounded_queries:,} of {stats.data.mixed_queries:,}")
         rows.append(row + [None] * (6 - len(row)))
+    header = ["verifier", "limit, from the top response", "limit, from the top √K"]
     if stats.target.graded:
         return Table(
-            ["verifier", "limit, from the top response", "limit, from the top √K"],
+            header,
             [row[:3] for row in rows],
             "The mean reward at a very large budget, if the responses that a larger pool would add "
             "at the top were like these. If the two differ, the limit has not been reached.",
         )
     return Table(
-        [
-            *("verifier", "limit, from the top response", "limit, from the top √K"),
-            *("median T′(0)", "responses behind it", "queries with no upper bound"),
-        ],
+        [*header, "median T′(0)", "responses behind it", "queries with no upper bound"],
         rows,
         "The high-compute limit depends on the slope T′(0) at the origin, which a pool of K "
         "responses barely shows. Both estimates assume that the curve runs straight on from the "
@@ -306,19 +251,15 @@ def _wrong_table(evaluation: Evaluated, name: str) -> Table | str:
                 shorten(f"response {place + 1}" if texts is None else texts[place], limit),
             ]
         )
-    if not rows:
-        return f"{name} ranks no {'worse' if stats.target.graded else 'wrong'} response first."
-    if stats.target.graded:
-        return Table(
-            ["query", "score", "prompt", f"response that {name} ranks first"],
-            rows,
-            "What a large budget selects, where it falls furthest short of the pool's best reward.",
-            prose=(0, 2, 3),
-        )
-    return Table(
-        ["query", "score", "prompt", f"wrong response that {name} ranks first"],
-        rows,
+    kind = "wrong"
+    caption = (
         "What a large budget selects, alone or in a tie. Pools that hold a correct response come "
-        "first. Label slips show up here too.",
-        prose=(0, 2, 3),
+        "first. Label slips show up here too."
     )
+    if stats.target.graded:
+        kind = "worse"
+        caption = "What a large budget selects, where it falls furthest short of the best reward."
+    if not rows:
+        return f"{name} ranks no {kind} response first."
+    header = ["query", "score", "prompt", f"{kind} response that {name} ranks first"]
+    return Table(header, rows, caption, prose=(0, 2, 3))

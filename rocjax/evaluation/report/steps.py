@@ -1,6 +1,6 @@
 """What the report says of step scores."""
 
-from rocjax.evaluation.report.tables import SIGNED, Cell, Table, interval_cell
+from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.words import counted
 
@@ -51,11 +51,8 @@ def combining_table(stats: Statistics) -> Table | None:
         for how, column in own.combined.items():
             cells = []
             for point in stats.curve(column, "bon") if column in stats.verifiers else ():
-                detail = ""
-                if column != lowest and point.n > 1:
-                    gap = stats.gap(column, lowest, point.n)
-                    detail = f"{gap.low:{SIGNED}} to {gap.high:{SIGNED}}"
-                cells.append(Cell(f"{point.accuracy:.3f}", detail))
+                gap = column != lowest and point.n > 1 and stats.gap(column, lowest, point.n)
+                cells.append(over_interval(point.accuracy, gap, stats.spec))
             rows += [[name, how, *cells]] if cells else []
     budgets = [f"Bo{b.n}{'' if b.supported else '†'}" for b in stats.data.budgets]
     caption = (

@@ -1,12 +1,11 @@
 """The statistics in words: the answers that open a report, and the text for a terminal."""
 
-import dataclasses
 import itertools
 import math
 import textwrap
 from collections.abc import Sequence
 
-from rocjax.evaluation.report import rules, steps, target, unscored
+from rocjax.evaluation.report import rules, steps, target
 from rocjax.evaluation.report.tables import Cell, Table, interval_cell, with_interval
 from rocjax.evaluation.statistics.findings import POOR_SCALING, Finding
 from rocjax.evaluation.statistics.methods import Point
@@ -15,7 +14,10 @@ from rocjax.rules.search import FEW_QUERIES
 from rocjax.words import counted, printable
 
 _MAX_LINES = 3  # of one answer
-_FINE_REWARDS = 0.1  # a range
+_WITHOUT_SCORES = {
+    "majority_vote": "majority vote",
+    "pass_at_n_with_replacement": "pass@N with replacement (oracle)",
+}
 
 
 def budget_names(stats: Statistics, prefix: str) -> list[str]:
@@ -34,14 +36,21 @@ def describe_data(stats: Statistics) -> str:
     if data.reward_range:
         return (
             f"The data has {queries} with pools of {each} and a mean reward of "
-            f"{data.base_rate:.3f}. Rewards run from {data.reward_range[0]:.4g} to "
+            f"{data.base_rate:{stats.spec}}. Rewards run from {data.reward_range[0]:.4g} to "
             f"{data.reward_range[1]:.4g}, and differ within {data.mixed_queries:,} of the pools."
-        )
+        ) + shared_note(stats)
     return (
         f"The data has {queries} with pools of {each} and a base rate of "
         f"{data.base_rate:.3f}. There are both correct and wrong responses for "
         f"{data.mixed_queries:,} of {'the rows' if data.distinct_queries else 'them'}."
-    )
+    ) + shared_note(stats)
+
+
+def shared_note(stats: Statistics) -> str:
+    """The sentence on the queries that were left out, if any were."""
+    if not (count := stats.data.shared_queries):
+        return ""
+    return f" This leaves out {counted(count)} on which a verifier was trained."
 
 
 def warnings(findings: Sequence[Finding] | None) -> list[str]:
@@ -62,19 +71,26 @@ def main_table(stats: Statistics, order: Sequence[str] | None = None) -> Table:
         budgets = [f"{prefix}{n}" for n in stats.settings.budgets]
         marks = ["" if budget.supported else "†" for budget in stats.data.budgets]
     caption = f"{table_caption(stats)} {_short_note(stats)}"
-    if not stats.verifiers:
-        return dataclasses.replace(
-            unscored.references_table(stats, budgets, marks), caption=caption
-        )
     found, (oracle, perfect) = stats.rows(), stats.ceiling
-    best = [_leader(stats, at) for at in range(len(budgets))]
+    best = [_leader(stats, at) if found else None for at in range(len(budgets))]
 
-    def cells(name: str, points: Sequence[Point]) -> list[Cell]:
+    def cells(name: str, points: Sequence[Point]) -> list[Cell | None]:
+        by_budget = {point.n: point for point in points}
         return [
-            interval_cell(p.accuracy, p.low, p.high, strong=name == leader, mark=mark)
-            for p, leader, mark in zip(points, best, marks, strict=True)
+            p
+            and interval_cell(
+                p.accuracy, p.low, p.high, stats.spec, strong=name == leader, mark=mark
+            )
+            for p, leader, mark in zip(
+                map(by_budget.get, stats.settings.budgets), best, marks, strict=True
+            )
         ]
 
+    if not found:
+        curves = {title: stats.references[key] for key, title in _WITHOUT_SCORES.items()}
+        curves[oracle] = perfect
+        lines = [[title, *cells(title, points)] for title, points in curves.items() if points]
+        return Table(["method", *budgets], lines, caption)
     rows: list[list[object]] = []
     for name in order or found:
         row, area = found[name], found[name].auroc
@@ -93,7 +109,10 @@ def main_table(stats: Statistics, order: Sequence[str] | None = None) -> Table:
 def table_caption(stats: Statistics) -> str:
     """What the main table holds."""
     if not stats.verifiers:
-        return unscored.NOTE
+        return (
+            "The majority vote is simulated, and draws with replacement. The perfect verifier "
+            "draws without it, which is unbiased for the generator. Intervals are 95% over queries."
+        )
     area = " AUROC is the mean over the queries with both classes."
     if (threshold := stats.settings.reward_threshold) is not None:
         area += f" For it, a reward of at least {threshold:g} counts as correct."
@@ -151,7 +170,7 @@ def terminal_text(stats: Statistics, further: Sequence[Table] = ()) -> str:
         reach = max(max(p.high - p.accuracy, p.accuracy - p.low) for p in points)
         note = (
             f"The table gives Best-of-N {stats.noun} without replacement. All intervals are 95% "
-            f"over queries, and the table's reach up to ±{reach:.3f}.{_seeds_note(stats)} "
+            f"over queries, and the table's reach up to ±{reach:{stats.spec}}.{_seeds_note(stats)} "
             + _short_note(stats)
         )
     # Faults of the pools put the answers in doubt, so come first. Poor scaling is a result.
@@ -215,16 +234,8 @@ def _join_first(items: Sequence[str], limit: int = 4) -> str:
 
 
 def _best(stats: Statistics) -> list[str]:
-    if not stats.verifiers:
-        return unscored.what_a_vote_buys(stats)
-    (name, row), *others = stats.rows().items()
-    if not others:
-        bon, perfect = row.bon[stats.largest_supported], stats.ceiling[1][stats.largest_supported]
-        return [
-            f"Best-of-{bon.n} with {name} takes {stats.noun} from {stats.data.base_rate:.3f} to "
-            f"{with_interval(bon.accuracy, bon.low, bon.high, '.3f')}. A perfect verifier would "
-            f"reach {perfect.accuracy:.3f}."
-        ]
+    if len(stats.rows()) <= 1:
+        return _what_it_buys(stats)
     if stats.seeds:
         return _best_row(stats)
     named = zip(budget_names(stats, "Bo"), stats.comparisons.best, strict=True)
@@ -240,7 +251,7 @@ def _best(stats: Statistics) -> list[str]:
         if last.tied:
             lines.append(f"The top verifiers are tied {span}.")
             continue
-        gap = stats.comparisons.pair(last.verifier, last.runner_up, last.n)
+        gap = stats.gap(last.verifier, last.runner_up, last.n)
         verdict = (
             f"{last.verifier} is the best verifier {span}"
             if last.significant
@@ -249,9 +260,26 @@ def _best(stats: Statistics) -> list[str]:
         )
         lines.append(
             f"{verdict}. At {labels[-1]} its lead over {last.runner_up} is "
-            f"{with_interval(gap.difference, gap.low, gap.high)}."
+            f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
         )
     return lines or ["With one sample, every verifier makes a random pick."]
+
+
+def _what_it_buys(stats: Statistics) -> list[str]:
+    """The one verifier, or else the majority vote, at the largest supported budget."""
+    points, subject = stats.references["majority_vote"], "The pools have no scores. A majority vote"
+    largest = stats.settings.budgets[stats.largest_supported]
+    for name, row in stats.rows().items():
+        points, subject = row.bon, f"Best-of-{largest} with {name}"
+    if not (point := next((p for p in reversed(points) if p.n <= largest), None)):
+        return []
+    subject += "" if stats.verifiers else f" of {point.n}, drawn with replacement,"
+    perfect = next(p for p in stats.ceiling[1] if p.n == point.n)
+    return [
+        f"{subject} takes {stats.noun} from {stats.data.base_rate:{stats.spec}} to "
+        f"{with_interval(point.accuracy, point.low, point.high, stats.spec)}. A perfect verifier "
+        f"would reach {perfect.accuracy:{stats.spec}}."
+    ]
 
 
 def _best_row(stats: Statistics) -> list[str]:
@@ -260,9 +288,9 @@ def _best_row(stats: Statistics) -> list[str]:
     gap = stats.gap(first, second, stats.settings.budgets[at])
     return [
         f"At Bo{gap.n}, {first} leads {second} by "
-        f"{with_interval(gap.difference, gap.low, gap.high)}. That interval includes the variation "
-        "between seeds, and does not allow for having picked the best. Other answers are about "
-        "single runs."
+        f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}. That interval "
+        "includes the variation between seeds, and does not allow for having picked the best. "
+        "Other answers are about single runs."
     ]
 
 
@@ -281,10 +309,10 @@ def _crossings(stats: Statistics) -> list[str]:
     lines = []
     for c in sorted(clear, key=lambda c: rank(c.leads_before) + rank(c.leads_after))[:_MAX_LINES]:
         before, after = c.between
-        gap = stats.comparisons.pair(c.leads_after, c.leads_before, after)
+        gap = stats.gap(c.leads_after, c.leads_before, after)
         lines.append(
             f"{c.leads_after} overtakes {c.leads_before} between Bo{before} and Bo{after}, where "
-            f"it leads by {with_interval(gap.difference, gap.low, gap.high)}."
+            f"it leads by {with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
         )
     return lines + _more(len(clear), "crossings")
 
@@ -296,7 +324,7 @@ def _falls(stats: Statistics) -> list[str]:
         return ["More samples hurt no verifier at these budgets."]
     lines = [
         f"More samples hurt {name} after Bo{peak.n}. By Bo{fall.n} it loses "
-        f"{with_interval(fall.difference, fall.low, fall.high, '.3f')}."
+        f"{with_interval(fall.difference, fall.low, fall.high, stats.spec)}."
         for name, peak, fall in falls
         if fall.significant
     ]
@@ -318,7 +346,7 @@ def _rs_against_bon(stats: Statistics) -> list[str]:
     return [
         f"Capped rejection sampling {verdict} Best-of-N with {name} and a budget of "
         f"{rules.budget_text(found, point)}. The difference in {stats.noun} is "
-        f"{with_interval(gap.difference, gap.low, gap.high)}."
+        f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
     ]
 
 
@@ -333,20 +361,21 @@ def _prediction(stats: Statistics) -> list[str]:
         if (own := last.unbiased) is None:
             lines.append(
                 f"Half of each pool predicts {subject} on the other half with an error of "
-                f"{with_interval(last.error, last.low, last.high)}, which includes the bias of a "
-                "small pool."
+                f"{with_interval(last.error, last.low, last.high, stats.signed)}, which "
+                "includes the bias of a small pool."
             )
             continue
         verdict = "agrees with" if own.low <= 0 <= own.high else "differs from"
         lines.append(
             f"For {subject}, the theory {verdict} the measurement. Predicting one half of each "
-            f"pool from the other, its error is {with_interval(own.error, own.low, own.high)}."
+            f"pool from the other, its error is "
+            f"{with_interval(own.error, own.low, own.high, stats.signed)}."
         )
         if method == "bon" and (bias := last.pool_bias):
             lines.append(
                 f"Drawing with replacement would {'raise' if bias > 0 else 'lower'} that "
-                f"prediction by {abs(bias):.3f}. This is the bias of a small pool, and no error of "
-                "the theory."
+                f"prediction by {abs(bias):{stats.spec}}. This is the bias of a small pool, and "
+                "no error of the theory."
             )
     return lines or ["The pools are too small to predict one half from the other."]
 
@@ -360,8 +389,6 @@ def _cautions(stats: Statistics) -> list[str]:
         )
     if data.reward_range and queries == 1:
         lines.append("One query gives no interval, so the range of the rewards stands for each.")
-    if data.reward_range and 0 < data.reward_range[1] - data.reward_range[0] < _FINE_REWARDS:
-        lines.append("These rewards need more than three decimals, which the CSV files have.")
     if not data.mixed_queries:
         what = "different rewards" if data.reward_range else "both classes"
         lines.append(f"No pool has {what}, so no verifier can change any result.")

@@ -1,25 +1,16 @@
-"""A sweep's tables, figure and page. Each interval holds arrays with a value for each budget."""
+"""A sweep's figure, and what its page says of the method."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
-from rocjax.evaluation.figures.style import safe_label, save_figure, series_style
-from rocjax.evaluation.report.page import Picture, Section, render_page
-from rocjax.evaluation.report.tables import Table, interval_cell
+from rocjax.evaluation.figures.style import safe_label, series_style
 from rocjax.evaluation.statistics.intervals import Interval
-from rocjax.files import write_text
 from rocjax.pools.targets import Target
-from rocjax.words import counted
 
-ByRow = Mapping[str, Interval]
-
-_METHOD = (
+METHOD = (
     "Every figure is on queries that chose nothing, averaged over seeds. Intervals are 95% "
     "bootstrap intervals over queries: they leave out the variation between seeds, which "
     "matrix.csv lists, and are not adjusted for the number of comparisons.",
@@ -38,71 +29,6 @@ def proxy_note(target: Target) -> str:
     judge = f"the score column {target.column}" if target.column else "each pool's majority answer"
     figures = "reward figures" if target.graded else "figures"
     return f"The {figures} measure agreement with {judge}, and not true accuracy."
-
-
-def describe(target: Target) -> str:
-    """Say what the figures are under another target than labels."""
-    return proxy_note(target) if target.is_proxy else "The figures are expected rewards."
-
-
-class Matrix(NamedTuple):
-    """The rows' results on one target.
-
-    Attributes:
-        budgets: The columns.
-        target: What is measured.
-        means: Each row's mean of that.
-        gaps: Each row's differences from its rivals.
-        seeds: Each row's `[seeds, budgets]` means.
-        queries: The number of held-out queries.
-    """
-
-    budgets: Sequence[str]
-    target: Target
-    means: ByRow
-    gaps: Mapping[str, ByRow]
-    seeds: Mapping[str, NDArray[np.float64]]
-    queries: int
-
-    def table(self) -> Table:
-        best = np.max([own.mean for own in self.means.values()], axis=0)
-        rows = []
-        for name, own in self.means.items():
-            values = zip(np.transpose(own), own.mean == best, strict=True)
-            rows.append([name, *(interval_cell(*value, strong=strong) for value, strong in values)])
-        caption = f"{self.target.noun.capitalize()}, with 95% intervals. The best of each column is"
-        caption += f" bold. {proxy_note(self.target)}" if self.target.is_proxy else " bold."
-        return Table(["trained with", *self.budgets], rows, caption)
-
-    def gap_tables(self) -> dict[str, Table]:
-        """For each rival, the differences from it."""
-        by_rival: dict[str, list[list[object]]] = {}
-        for name, rivals in self.gaps.items():
-            for rival, gap in rivals.items():
-                cells = [
-                    interval_cell(mean, low, high, "+.3f", strong=low * high > 0)
-                    for mean, low, high in np.transpose(gap)
-                ]
-                by_rival.setdefault(rival, []).append([name, *cells])
-        header = ["trained with", *self.budgets]
-        caption = f"Difference in {self.target.noun}. Bold: the interval excludes 0."
-        return {rival: Table(header, rows, caption) for rival, rows in by_rival.items()}
-
-
-def true_title(true: Matrix) -> str:
-    return f"True accuracy, on the {counted(true.queries)} with labels"
-
-
-def long_form(matrix: Matrix, true: Matrix | None) -> tuple[list[str], list[list[object]]]:
-    """Return a header, and a line for each row and budget with the range of its seeds."""
-    rows: list[list[object]] = []
-    for name, own in matrix.means.items():
-        columns = [*own, matrix.seeds[name].min(0), matrix.seeds[name].max(0)]
-        values = np.transpose([*columns, *(true.means[name] if true else ())]).tolist()
-        rows += [[name, at, *value] for at, value in zip(matrix.budgets, values, strict=True)]
-    header = ["trained_with", "evaluated_at", matrix.target.noun, "low", "high"]
-    header += ["seed_min", "seed_max", *(["true_accuracy", "true_low", "true_high"] * bool(true))]
-    return header, rows
 
 
 def plot_gaps(
@@ -128,21 +54,3 @@ def plot_gaps(
             axes.set_ylim(len(rows) - 0.5, -0.5)
         drawn[-1].set_xlabel(f"{noun} minus that of\n{safe_label(against, 30, lines=3)}")
     return figure_of(drawn)
-
-
-def write_page(
-    folder: Path, matrix: Matrix, true: Matrix | None, figure: Figure, lead: Sequence[str]
-) -> Path:
-    """Write the figure and the page. `true` has the accuracies beside a proxy target."""
-    for suffix in ("png", "pdf"):
-        save_figure(figure, folder / f"differences.{suffix}")
-    picture = Picture.of(figure, "Paired differences, with 95% intervals. Baselines are squares.")
-    sections = [Section("Trained for one budget, evaluated at each", [matrix.table(), picture])]
-    sections += [Section(true_title(true), [true.table()])] if true else []
-    beside = true.gap_tables() if true else {}
-    for rival, table in matrix.gap_tables().items():
-        tables = [table, beside[rival]] if true else [table]
-        sections.append(Section(f"Minus {rival}, paired by query", tables))
-    sections.append(Section("Method", _METHOD))
-    write_text(folder / "report.html", render_page("Sweep", sections, lead=lead))
-    return folder / "report.html"

@@ -27,8 +27,9 @@ def statement(stats: Statistics) -> list[str]:
             truth.queries < stats.data.queries
         )
         lines.append(
-            f"At Bo{own.n}, where the {stats.noun} of {name} is {own.accuracy:.3f}, its true "
-            f"accuracy{some} is {with_interval(true.accuracy, true.low, true.high, '.3f')}, "
+            f"At Bo{own.n}, where the {stats.noun} of {name} is {own.accuracy:{stats.spec}}, "
+            f"its true accuracy{some} is "
+            f"{with_interval(true.accuracy, true.low, true.high, '.3f')}, "
             f"against {truth.base_rate:.3f} for a random pick."
         )
     elif target.is_proxy and not truth:

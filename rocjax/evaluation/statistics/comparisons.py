@@ -61,13 +61,6 @@ class Comparisons:
     pairs: list[Pair]
     crossings: list[Crossing]
 
-    def pair(self, first: str, second: str, n: int) -> Pair:
-        """The comparison `first - second` at one budget, in whichever order it is stored."""
-        p = next(p for p in self.pairs if p.n == n and {p.first, p.second} == {first, second})
-        if p.first == first:
-            return p
-        return Pair(first, second, n, -p.difference, -p.high, -p.low, p.p_adjusted, p.significant)
-
 
 @dataclass(frozen=True)
 class Fall:

@@ -23,7 +23,7 @@ from rocjax.evaluation.statistics.rows import Accuracies, Auroc, Gap, Row, SeedR
 from rocjax.evaluation.statistics.steps import StepStatistics
 from rocjax.evaluation.statistics.thresholds import FixedThreshold
 from rocjax.pools import Pool
-from rocjax.pools.targets import Target
+from rocjax.pools.targets import Target, number_format
 
 FORMAT_VERSION = 1
 REFERENCES = ("pass_at_n", "pass_at_n_with_replacement", "majority_vote")
@@ -92,6 +92,7 @@ class DataSummary:
     distinct_queries: int | None = None  # if prompts repeat
     reward_range: list[float] | None = None
     labels_from_steps: bool | None = None
+    shared_queries: int | None = None  # left out, as a verifier was trained on them
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,17 @@ class Statistics:
     def noun(self) -> str:
         """What the mean value of the selected responses is called."""
         return self.target.noun
+
+    @property
+    def spec(self) -> str:
+        """The format in which that value is shown."""
+        low, high = self.data.reward_range or (0, 1)
+        return number_format(high - low or abs(high))
+
+    @property
+    def signed(self) -> str:
+        """The format of a difference between two such values."""
+        return f"+z{self.spec}"
 
     @property
     def ceiling(self) -> tuple[str, list[Point]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rocjax.pools.targets import number_format
 from rocjax.theory import Ranking
 
 _ERRORS = 2  # standard errors by which a paired difference must exceed zero to count
@@ -42,20 +43,20 @@ def scaling_faults(
         unit = max(float(np.ptp(own)) for own in values)
     if budgets == [1] or not unit:
         return []  # Every verifier is as good as any other here.
-    curve, faults = ranking.bon(budgets, replace=False), []
+    curve, faults, spec = ranking.bon(budgets, replace=False), [], number_format(unit)
     name, accuracy = at_budget or (f"Bo{budgets[-1]}", curve[:, -1])
     if not _is_clear(accuracy - ranking.base_rate, 1e-12 * unit):
         within = accuracy.mean() > ranking.base_rate.mean() + 5e-4 * unit
         faults.append(
-            f"is no better than a random pick at {name}: {accuracy.mean():.3f} against "
-            f"{ranking.base_rate.mean():.3f}"
+            f"is no better than a random pick at {name}: {accuracy.mean():{spec}} against "
+            f"{ranking.base_rate.mean():{spec}}"
             + (f", which is within the error of {len(accuracy)} queries" if within else "")
         )
     peak = int(curve.mean(0).argmax())
     if _is_clear(curve[:, peak] - curve[:, -1], _LEAST_FALL * unit):
         faults.append(
-            f"loses {noun} as N grows: it falls from {curve[:, peak].mean():.3f} at "
-            f"Bo{budgets[peak]} to {curve[:, -1].mean():.3f} at Bo{budgets[-1]}"
+            f"loses {noun} as N grows: it falls from {curve[:, peak].mean():{spec}} at "
+            f"Bo{budgets[peak]} to {curve[:, -1].mean():{spec}} at Bo{budgets[-1]}"
         )
     return faults
 

@@ -68,8 +68,6 @@ ANSWER_PHRASE = CuedPattern(
     re.IGNORECASE,
     _cues(_NOUNS),
 )
-_ASCII_STEMS = "antwo|endergebnis|ponse|respuesta|sposta|alternativa|jibu|jawaban|idahun|cevap"
-_NOUN = re.compile(_NOUNS)
 
 FILLER = r"(?:also|somit|daher|donc|alors|entonces|por lo tanto|portanto|quindi|dunque)\b|、"
 """May stand between a phrase and its answer."""
@@ -129,10 +127,3 @@ MYRIAD_SCALES = {
 }
 NO_MYRIAD_SCALE = r"千[克米瓦卡焦帕赫伏斤牛]|百[分帕]|만[큼에]"
 """Units such as the kilogram, and other words that begin as a scale does."""
-
-
-def may_state_answer(lowercase: str) -> bool:
-    """Whether a text has one of the nouns of `ANSWER_PHRASE`, in its language's own letters."""
-    if lowercase.isascii():
-        return any(stem in lowercase for stem in _ASCII_STEMS.split("|"))
-    return bool(_NOUN.search(lowercase))

@@ -274,20 +274,11 @@ def _hashes(text: str) -> Iterator[Statement]:
         yield Statement(Marker.HASHES, sentence, hashes.start(), end)
 
 
-def _has_english_marker(text: str) -> bool:
-    lowercase = text if "ans" in text else text.lower()
-    return any(word in lowercase for word in ("ans", "option", "choice", "letter", "final", "_box"))
-
-
 @functools.lru_cache(maxsize=512)  # Several passes over a pool ask about each reply.
 def find_statements(text: str) -> tuple[Statement, ...]:
     """Return all that a text marks as an answer, in order, but for empty templates."""
-    found = [*_boxes(text), *_hashes(text)]
-    # To `re.IGNORECASE` alone, "anſwer" would be English and "yanit" the Turkish "yanıt".
-    if english := [*_tags(text), *_json_fields(text), *_phrases(text)]:
-        found += english if _has_english_marker(text) else []
-    if translated := list(_translated_phrases(text)):
-        found += translated if languages.may_state_answer(text.lower()) else []
+    finders = (_boxes, _hashes, _tags, _json_fields, _phrases, _translated_phrases)
+    found = [statement for find in finders for statement in find(text)]
     found = [s for s in found if not _PLACEHOLDER.fullmatch(s.text.strip()[:MAX_ANSWER])]
     fields = [s for s in found if s.marker is Marker.JSON]
     if fields and (opening := JSON_OBJECT.search(text)):

@@ -49,16 +49,15 @@ class _Filters(Repeats):
 class _Pairs(Repeats):
     """A response of a preference data set may be in many pairs."""
 
-    responses = "chosen+rejected"
-
     def __init__(self) -> None:
         self._seen: set[Any] = set()
 
     def is_new(self, found: Draft, row: Row) -> bool:
         prompt = prompt_key(found.prompt)
-        if self.responses not in row:  # --map has named a single response
+        if "is_chosen" not in row:  # --map has named a single response
             return True
-        sides = zip(row[self.responses], row["is_chosen"], strict=True)
+        texts = row.get("chosen+rejected") or row[judgebench.RESPONSES]
+        sides = zip(texts, row["is_chosen"], strict=True)
         keys = [(_digest(prompt, text), chosen) for text, chosen in sides]
         fresh = [i for i, key in enumerate(keys) if key not in self._seen]
         self._seen.update(keys)
@@ -72,12 +71,6 @@ class _Pairs(Repeats):
         both = sum((text, 0) in self._seen for text, won in self._seen if won)
         if both:
             log.warning("Warning: %d responses are both chosen and rejected, so count twice.", both)
-
-
-class _SideBySide(_Pairs):
-    """The same, for pairs that keep their order."""
-
-    responses = judgebench.RESPONSES
 
 
 class _Reworded(Repeats):
@@ -137,7 +130,7 @@ REPEATS = {
     "trl-pairs": _Pairs,
     "sharegpt-pairs": _Pairs,
     "genrm": _Critiques,
-    "judgebench": _SideBySide,
+    "judgebench": _Pairs,
     "evalscope": _Reworded,
     "opencompass": Repeats,
 }

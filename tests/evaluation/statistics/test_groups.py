@@ -112,7 +112,7 @@ def test_runs_are_merged_only_if_nothing_but_their_seed_differs(cli, make_pools,
         assert cli("train", path, *settings, "--out", tmp_path / name)[0] == 0
     flags = ["--merge-seeds", "--budgets", 2, "--only", "good", "--out", tmp_path / "out"]
     verifiers = [f"--verifier={tmp_path / name}" for name in runs]
-    assert cli("eval", path, *verifiers, *flags)[0] == 0
+    assert cli("eval", path, *verifiers, *flags, "--keep-shared-queries")[0] == 0
     rows = json.loads((tmp_path / "out/metrics.json").read_text())["seeds"]["rows"]
     assert list(rows) == ["lin", "good", "other"]
     assert rows["lin"]["runs"] == ["lin-seed1", "lin-seed2"]

@@ -18,11 +18,13 @@ class ScoreNote:
         reads: The other score columns that its verifier reads.
         seen_in: "training" or "validation", if the query was in that data of the verifier.
         trained_for: Its verifier's objective, such as `bon:16`. Only the first pool has it.
+        identity: What tells its verifier from another: its weights, its text form and so on.
     """
 
     reads: Sequence[str] = ()
     seen_in: str | None = None
     trained_for: str | None = None
+    identity: Mapping[str, Any] | None = None
 
 
 def score_note(pool: Pool, column: str) -> ScoreNote:
@@ -31,7 +33,8 @@ def score_note(pool: Pool, column: str) -> ScoreNote:
     if not isinstance(stored, Mapping):
         return ScoreNote()
     reads = tuple(map(str, stored.get("reads") or ()))
-    return ScoreNote(reads, stored.get("seen_in"), stored.get("trained_for"))
+    identity = stored["identity"] if isinstance(stored.get("identity"), Mapping) else None
+    return ScoreNote(reads, stored.get("seen_in"), stored.get("trained_for"), identity)
 
 
 def with_score_note(pool: Pool, column: str, **facts: Any) -> Pool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -25,6 +26,11 @@ class Tally:
     total: int = 0
     first: str = ""
 
+    def sentence(self, queries: int) -> str:
+        """Return the warning, for a count in this many queries."""
+        values = vars(self) | {"queries": queries}
+        return re.sub(r"{(count|total|queries|first)}", lambda m: str(values[m[1]]), self.message)
+
 
 _collecting: ContextVar[list[Tally] | None] = ContextVar("tallies", default=None)
 
@@ -34,12 +40,9 @@ def tally(found: Iterable[Tally], queries: int) -> None:
     if (collected := _collecting.get()) is not None:
         collected.extend(found)
         return
-    for own in summed(found):
-        if own.count:
-            text = own.message
-            for name, value in (vars(own) | {"queries": queries}).items():
-                text = text if name == "message" else text.replace(f"{{{name}}}", str(value))
-            log.warning("%s", text)
+    for counted in summed(found):
+        if counted.count:
+            log.warning("%s", counted.sentence(queries))
 
 
 def summed(found: Iterable[Tally]) -> list[Tally]:

@@ -42,6 +42,7 @@ def run(args: argparse.Namespace) -> None:
             Generator(task=args.task, drop_reasoning=args.drop_reasoning, **settings),
             args.responses,
             grade=args.grade,
+            decimal=args.decimal,
             out=args.out,
             overwrite=args.overwrite,
         )

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-queue",
         type=int,
-        default=1024,
+        default=16384,
         metavar="N",
         help="the most requests that are accepted and not yet answered (%(default)s)",
     )

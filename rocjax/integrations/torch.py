@@ -2,8 +2,6 @@
 
 from __future__ import annotations  # the manual is built with a mock of torch
 
-import functools
-import logging
 from typing import Any
 
 import numpy as np
@@ -119,8 +117,8 @@ def _smooth(
         raise InputError(f"budget is {budget!r}, but it must be a text such as 'bon:16'.")
     if getattr(temperature, "requires_grad", False):
         raise InputError("temperature has no gradient. To learn it, divide the scores by it.")
-    if scores.shape[-1] == 1:
-        _warn_once(
+    if scores.shape[-1] == 1 and scores.requires_grad:
+        raise InputError(
             f"scores have shape {list(scores.shape)}, so each pool holds one response. Its "
             "value is then its label or reward, and the gradient is 0. The last axis must hold "
             "the responses to one query: reshape a model's [B, 1] logits to [queries, K]."
@@ -136,11 +134,6 @@ def _smooth(
     return _SmoothReward.apply(scores.to(dtype), request)
 
 
-@functools.cache  # A training loop would repeat it at every step.
-def _warn_once(message: str) -> None:
-    logging.getLogger(__name__).warning("Warning: %s", message)
-
-
 def _broadcast(
     scores: torch.Tensor, labels: Any, where: Any, name: str
 ) -> tuple[torch.Tensor, ...]:
@@ -153,7 +146,7 @@ def _broadcast(
             "padding. For an additive attention mask, pass mask == 0."
         )
     if where.is_floating_point() and where.numel() and not where.any():
-        _warn_once(
+        raise InputError(
             "where holds only 0.0, as an additive mask without padding does. That masks every "
             "response, so the accuracy is 0. For an additive mask, pass mask == 0."
         )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import logging
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -19,16 +18,15 @@ from rocjax.pools.reading.messages import (
     as_turn,
     as_turns,
     is_conversation,
+    reading_messages,
     response_text,
 )
-from rocjax.pools.reading.values import BadValue, Reading
+from rocjax.pools.reading.values import Reading
 from rocjax.runs.loading import load_verifier
 from rocjax.runs.trained import TrainedVerifier
 from rocjax.verifiers.options import kind_of
 
 __all__ = ["reward_function"]
-
-log = logging.getLogger(__name__)
 
 _SMALL_WEIGHT = 1 << 16  # numbers; a head and the norms have fewer, and are cheap to read
 
@@ -68,7 +66,6 @@ class _Reward:
         self.__name__ = name if threshold is None else f"{name}_at_{threshold:g}"
         self._threshold, self._head, self._arguments = threshold, verifier.head, verifier._arguments
         self._fingerprint = _fingerprint(verifier)
-        self._reported: set[str] = set()
         mesh = verifier._network.devices.mesh
         self._shards = mesh.shape["shard"]
         repeated = mesh.size > 1 and self._shards == 1
@@ -93,12 +90,7 @@ class _Reward:
         return dataclasses.replace(loaded, head=self._head)
 
     def __call__(self, prompts: Sequence[Any], completions: Sequence[Any], **_: Any) -> list[float]:
-        reading, threshold = Reading(), self._threshold
-        pools = _as_pools(prompts, completions, reading)
-        for note in reading.notes():
-            if (kind := note.partition(": ")[2]) not in self._reported:
-                self._reported.add(kind)
-                log.warning("%s", note)
+        pools, threshold = _as_pools(prompts, completions), self._threshold
         if not pools:
             return []
         verifier = self._verifier = self._verifier or self._load()
@@ -125,19 +117,16 @@ def _reply(completion: Any, reading: Reading) -> list[Turn]:
     return [*earlier, as_turn(messages[-1], reading, finished=False)]
 
 
-def _as_pools(prompts: Sequence[Any], completions: Sequence[Any], reading: Reading) -> list[Pool]:
+def _as_pools(prompts: Sequence[Any], completions: Sequence[Any]) -> list[Pool]:
     """Make a pool of each run of equal prompts, so that a transformer computes the prompt once."""
     if len(prompts) != len(completions):
         raise InputError(f"There are {len(prompts)} prompts but {len(completions)} completions.")
     groups: list[tuple[str, Prompt, list[str]]] = []
     for index, (given, completion) in enumerate(zip(prompts, completions, strict=True)):
-        reading.where = f"completion {index}"
-        try:
+        with reading_messages(f"Completion {index} or its prompt") as reading:
             prompt = as_prompt(given, reading)
             response = response_text(_reply(completion, reading), reading)
-        except BadValue as error:
-            raise InputError(f"Completion {index} or its prompt {error}.") from None
         if not groups or groups[-1][1] != prompt:
-            groups.append((reading.where, prompt, []))
+            groups.append((f"completion {index}", prompt, []))
         groups[-1][2].append(response)
     return [Pool(name, prompt, responses=responses) for name, prompt, responses in groups]

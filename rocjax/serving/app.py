@@ -55,12 +55,12 @@ class Service:
 
     def app(self) -> Starlette:
         """Return the ASGI application."""
-        handlers = {path: functools.partial(self._score, own) for path, own in ENDPOINTS.items()}
+        handlers = {path: functools.partial(self._score, plan) for path, plan in ENDPOINTS.items()}
         routes = [
             Route("/health", self._health),
             Route("/v1/models", self._guarded(self._models)),
             Route("/model_info", self._guarded(self._model_info)),
-            *(Route(p, self._guarded(own), methods=["POST", "PUT"]) for p, own in handlers.items()),
+            *(Route(p, self._guarded(h), methods=["POST", "PUT"]) for p, h in handlers.items()),
         ]
         return Starlette(routes=routes, exception_handlers={HTTPException: _unrouted})
 
@@ -76,8 +76,8 @@ class Service:
             if self.key and not _has_key(request, self.key):
                 asked = {"WWW-Authenticate": "Bearer"}
                 return _error(401, "The API key is missing or wrong.", asked)
-            if self.accepted >= self.max_queue:
-                return _error(429, f"The queue is full, with {self.accepted} requests.", _RETRY)
+            if self.accepted >= self.max_queue:  # verl tries again after a 503, but not a 429.
+                return _error(503, f"The queue is full, with {self.accepted} requests.", _RETRY)
             self.accepted += 1
             try:
                 return _json(await handle(request))
@@ -142,7 +142,7 @@ class Service:
                 async for chunk in request.stream():
                     check(len(content) + len(chunk))
                     if self.held_bytes + len(chunk) > _LARGEST_HELD * self.max_bytes:
-                        raise HTTPException(429, "The queue is full of large requests.", _RETRY)
+                        raise HTTPException(503, "The queue is full of large requests.", _RETRY)
                     content += chunk
                     self.held_bytes += len(chunk)
         except TimeoutError:

@@ -7,7 +7,6 @@ import pydantic
 from pydantic import Field
 
 from rocjax.errors import InputError
-from rocjax.pools.pool import Prompt
 from rocjax.schema import Finite
 from rocjax.words import printable
 
@@ -16,6 +15,7 @@ _FAULTS_SHOWN = 3
 T = TypeVar("T")
 # Without this, a long list with a fault in each entry would take long to refuse.
 Many = Annotated[list[T], Field(fail_fast=True)]
+Messages = Annotated[Many[dict[str, Any]], Field(min_length=1)]
 Texts = str | Many[str] | Many[int] | Many[Many[int]]
 
 
@@ -23,32 +23,11 @@ class Body(pydantic.BaseModel, strict=True):
     pass
 
 
-class _Part(Body):
-    type: Literal["text"]
-    text: str
-
-
-class Message(Body):
-    role: str
-    content: str | Many[_Part]
-
-    @property
-    def text(self) -> str:
-        parts = self.content
-        return parts if isinstance(parts, str) else "\n".join(part.text for part in parts)
-
-
-def as_prompt(messages: str | list[Message]) -> Prompt:
-    if isinstance(messages, str):
-        return messages
-    return [{"role": message.role, "content": message.text} for message in messages]
-
-
-class PoolBody(Body, extra="ignore"):
+class PoolBody(Body, extra="allow"):
     """A row of a pool file. `tallies` asks for counts that a client can add up over requests."""
 
     id: str | int | None = None
-    prompt: str | Many[Message] | None = None
+    prompt: str | Messages | None = None
     responses: Many[str] | None = None
     steps: Many[Many[str]] | None = None
     features: Many[Many[Finite]] | None = None
@@ -60,7 +39,7 @@ class TextsBody(Body):
     """For vLLM's `/classify` and `/pooling`, and SGLang's `/classify` and `/v1/embeddings`."""
 
     input: Texts | None = None
-    messages: Annotated[Many[Message], Field(min_length=1)] | None = None
+    messages: Messages | None = None
     text: str | Many[str] | None = None
     input_ids: Many[int] | Many[Many[int]] | None = None
     rid: str | Many[str] | None = None
@@ -101,5 +80,5 @@ def read_body(kind: type[B], content: bytes) -> B:
 
 def _place(location: tuple[Any, ...]) -> str:
     """Leave out pydantic's names for the alternatives."""
-    own = [str(p) for p in location if p != "str" and p != "int" and "[" not in str(p)]
-    return printable(".".join(own)[:100])
+    steps = [str(p) for p in location if p != "str" and p != "int" and "[" not in str(p)]
+    return printable(".".join(steps)[:100])

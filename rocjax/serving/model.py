@@ -1,7 +1,6 @@
 """The served verifier, with what the endpoints need to know about it."""
 
 import dataclasses
-import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,11 +15,10 @@ from rocjax.runs.trained import TrainedVerifier
 from rocjax.sampling import Plan, Sampler
 from rocjax.sampling.servers.jobs import digest
 from rocjax.sampling.servers.rewards.texts import load_reader
-from rocjax.serving.rendered import Splitter
+from rocjax.serving.finished import Splitter
 from rocjax.serving.warm_up import prepared
 from rocjax.tallies import Tally, collecting, tally
-
-log = logging.getLogger(__name__)
+from rocjax.verifiers.dense import DenseVerifier
 
 _COLUMN = "\0served"  # A request's own columns cannot be expected to have this name.
 _MOST_WARNINGS = 100
@@ -50,13 +48,16 @@ class ServedModel:
             _check_plan(plan, verifier)
         model = verifier.model
         self.gives_probabilities = isinstance(model, StepVerifier)
-        reader = getattr(getattr(model, "blueprint", None), "reader", None)
-        if tokenizer:
-            clients = load_reader(tokenizer, "auto", None).tokenizer
-            self.splitter = Splitter(clients, joined=False)
+        self.reads_text = not isinstance(model, DenseVerifier)
+        blueprint = getattr(model, "blueprint", None)
+        reader = blueprint and blueprint.reader
+        if tokenizer or not reader:
+            self.splitter = Splitter(tokenizer and load_reader(tokenizer, "auto", None).tokenizer)
         else:
-            joined = bool(reader and reader.joined and not self.gives_probabilities)
-            self.splitter = Splitter(reader and reader.copy_tokenizer(), joined=joined)
+            options, joined = blueprint.options, reader.joined and not self.gives_probabilities
+            marks = options.probe_layers or options.readout not in ("head", "verdict")
+            joint = None if marks or reader.chat or reader.pair else "\n" * (not joined)
+            self.splitter = Splitter(reader.copy_tokenizer(), templates=not joined, joint=joint)
         self.card = {
             "id": self.name,
             "object": "model",

@@ -1,5 +1,6 @@
 """The life of a server: listen, load, score, and finish what was accepted."""
 
+import contextlib
 import logging
 import signal
 import socket
@@ -20,10 +21,17 @@ log = logging.getLogger(__name__)
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _IDLE_SECONDS = 75  # longer than clients keep a connection, so that it is they who close it
+_PATIENCE_SECONDS = 10  # with a client that sends or reads no further, once the server is to stop
+_BACKLOG = 2**15  # An RL trainer connects once for each response of its batch, all at once.
 
 
 def serve(service: Service, load: Callable[[], "ServedModel"], host: str, port: int) -> None:
     """Serve until SIGTERM or Ctrl-C. This thread scores, and another one speaks HTTP."""
+    with contextlib.suppress(ImportError, ValueError, OSError):  # Windows has no such limit.
+        import resource
+
+        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]  # A connection is a file.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     listener = _listen(host, port)
     address, port = listener.getsockname()[:2]
     if not service.key and not is_loopback(address):
@@ -40,6 +48,7 @@ def serve(service: Service, load: Callable[[], "ServedModel"], host: str, port: 
         lifespan="off",
         ws="none",
         timeout_keep_alive=_IDLE_SECONDS,
+        backlog=_BACKLOG,
     )
     web = uvicorn.Server(settings)
 
@@ -53,6 +62,7 @@ def serve(service: Service, load: Callable[[], "ServedModel"], host: str, port: 
         if web.should_exit:  # A second signal does not wait.
             raise KeyboardInterrupt
         web.should_exit = True
+        service.batcher.close(_PATIENCE_SECONDS)
         if not service.model.done():
             raise _StoppedEarly
 
@@ -82,6 +92,6 @@ class _StoppedEarly(BaseException):
 def _listen(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=family, backlog=2048)
+        return socket.create_server((host, port), family=family, backlog=_BACKLOG)
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on {host}, port {port}: {error}") from None

@@ -168,7 +168,10 @@ def test_a_mask_that_is_not_boolean_is_refused(padding):
         smooth_accuracy(torch.zeros(3), torch.tensor([1, 0, 0]), "bon:2", where=where)
 
 
-def test_pools_of_one_get_a_warning(caplog):
+def test_what_would_give_no_gradient_is_refused():
     value = smooth_accuracy(torch.zeros(2, 1), torch.tensor([[1], [0]]), "bon:2")
     assert value.tolist() == pytest.approx([1, 0], abs=1e-4)
-    assert "each pool holds one response" in caplog.text
+    with pytest.raises(rocjax.InputError, match="each pool holds one response"):
+        smooth_accuracy(torch.zeros(2, 1, requires_grad=True), torch.tensor([[1], [0]]), "bon:2")
+    with pytest.raises(rocjax.InputError, match="masks every response"):
+        smooth_accuracy(torch.zeros(2), torch.tensor([1, 0]), "bon:2", where=torch.zeros(2))

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import math
 import socket
 import threading
 import types
 from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import uvicorn
@@ -74,7 +76,7 @@ def reward_model(tmp_path_factory):
 @pytest.fixture(scope="session")
 def ngram_run(sums, tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "sums"
-    config = rocjax.Config(model="ngram", objective="bce,bon:4", steps=8)
+    config = rocjax.Config(model="ngram", objective="bce,bon:4", steps=8, keep_shared_queries=True)
     # Validated on its own pools, it is sure to leave its starting weights, which score 0.
     assert rocjax.train(sums[:20], folder, config, val=sums[:20]).summary["step"] > 0
     return folder
@@ -123,3 +125,77 @@ def serving():
                 service.batcher.close()
 
     return start
+
+
+class Handler(BaseHTTPRequestHandler):
+    """Follows vLLM 0.35, SGLang 1.0.1 and OpenRLHF at 3c3be62."""
+
+    def do_GET(self):
+        kind, folder = self.server.kind, self.server.folder
+        card = {
+            "id": "org/rm",
+            "owned_by": kind,
+            "root": folder,
+            "max_model_len": self.server.limit,
+        }
+        replies = {"/v1/models": (200, {"data": [card]})}
+        if kind == "sglang":
+            info = {"model_path": folder, "tokenizer_path": folder, "is_generation": False}
+            replies["/model_info"] = 200, info
+        if kind == "openrlhf":
+            replies = {"/get_reward": (405, {"detail": "Method Not Allowed"})}
+        self.answer(*replies.get(self.path, (404, {"detail": "Not Found"})))
+
+    def do_POST(self):
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self.server.bodies.append(body)
+        status, reply = getattr(self, self.server.kind)(body, self.server.model)
+        self.answer(*(self.server.fault(reply) or (status, reply)))
+
+    def vllm(self, body, model):
+        texts = body.get("input") or [
+            model.tokenizer.apply_chat_template(body["messages"], return_dict=False)
+        ]
+        if max(map(len, texts)) > self.server.limit:
+            return 400, {"error": {"message": "This exceeds the maximum context length"}}
+        values = [model.logit(ids) for ids in texts]
+        if body.get("use_activation") is not False:
+            values = [1 / (1 + math.exp(-value)) for value in values]
+        if self.path == "/pooling":  # as for a model that scores each token
+            return 200, {"data": [{"index": i, "data": [[9], [v]]} for i, v in enumerate(values)]}
+        return 200, {"data": [{"index": i, "probs": [v]} for i, v in enumerate(values)]}
+
+    def sglang(self, body, model):
+        texts = body.get("input_ids") or model.tokenizer(body["text"])["input_ids"]
+        return 200, [
+            {"embedding": [model.logit(ids)], "meta_info": {"id": rid, "prompt_tokens": len(ids)}}
+            for ids, rid in zip(texts, body["rid"], strict=True)
+        ]
+
+    def openrlhf(self, body, model):
+        texts = model.tokenizer(body["query"], add_special_tokens=False)["input_ids"]
+        return 200, {"rewards": [model.logit(ids[: self.server.limit]) for ids in texts]}
+
+    def answer(self, status, reply):
+        self.server.keys.add(self.headers["Authorization"])
+        data = json.dumps(reply).encode()
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(data)))
+        self.send_header("Location", "/elsewhere")
+        self.end_headers()
+        self.wfile.write(data)
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def server(reward_model):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as own:
+        own.socket.listen(64)
+        own.url, own.model, own.kind = f"http://127.0.0.1:{own.server_port}", reward_model, "vllm"
+        own.folder, own.limit = reward_model.folder, 200
+        own.bodies, own.keys, own.fault = [], set(), lambda reply: None
+        threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
+        yield own
+        own.shutdown()

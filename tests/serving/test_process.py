@@ -1,6 +1,9 @@
 """Limits, the key, batches, and the life of the command."""
 
+import argparse
 import base64
+import contextlib
+import functools
 import json
 import os
 import signal
@@ -14,8 +17,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import rocjax
+from rocjax.cli import serve
 from rocjax.pools.write import as_row
 from rocjax.sampling import ServedVerifier, ServerError
+from rocjax.serving import process
+from rocjax.serving.app import Service
 from rocjax.serving.model import ServedModel
 
 GOOD = {"prompt": "1 + 1?", "responses": ["1 + 1 = 2."]}
@@ -47,12 +53,22 @@ def until(condition):
         ("/score_pool", b"[" * 100_000, 400, "not JSON"),
         ("/score_pool", [], 400, "JSON object"),
         ("/score_pool", {"prompt": "?"}, 400, "responses"),
+        ("/score_pool", {"responses": ["a"]}, 400, "prompt: the request has none"),
+        ("/score_pool", {"responses": ["a"], "prompt": None}, 400, "prompt: the request has none"),
+        ("/score_pool", {"responses": ["a"], "question": "?"}, 400, "it has ['question']"),
+        ("/score_pool", {"responses": ["a"], "prompt": [{"type": "image"}]}, 400, "is not text"),
+        ("/classify", {"messages": [{"role": "assistant", "content": "a"}]}, 400, "no prompt"),
         ("/score_pool", {"responses": ["a", 2]}, 400, "responses.1"),
         ("/score_pool", {"responses": ["a"], "prompt": [{"role": "user"}]}, 400, "content"),
-        ("/score_pool", {"responses": ["a"], "scores": {"x": [1, 2]}}, 400, "differ in length"),
+        ("/score_pool", GOOD | {"scores": {"x": [1, 2]}}, 400, "differ in length"),
         ("/score_pool", {"features": [[1.0]]}, 400, "no 'responses'"),
         ("/score_pool", {"responses": [""] * 20_000}, 413, "20,000 responses"),
-        ("/score_pool", {"responses": ["a" * 3_000_000]}, 413, "3,000,000 characters"),
+        (
+            "/score_pool",
+            {"prompt": "", "responses": ["a" * 3_000_000]},
+            413,
+            "3,000,000 characters",
+        ),
         ("/score_pool", {"prompt": "a" * 10**6, "responses": [""] * 99}, 413, "prompt counted"),
         ("/score_pool", {"responses": ["a" * 2**22]}, 413, "--max-request-mb"),
         ("/score_pool", None, 405, "POST"),
@@ -87,7 +103,7 @@ def test_waiting_requests_are_one_batch_which_a_bad_one_does_not_spoil(serving, 
         until(lambda: batches)
         waiting = [pool.submit(send, url, "/score_pool", body) for body in bodies]
         until(lambda: service.batcher._jobs.qsize() == 5)
-        assert send(url, "/score_pool", GOOD)[0] == 429 and send(url, "/health")[0] == 200
+        assert send(url, "/score_pool", GOOD)[0] == 503 and send(url, "/health")[0] == 200
         gate.set()
         replies = [future.result() for future in waiting]
         assert first.result()[0] == 200 and batches[:2] == [1, 5]
@@ -135,9 +151,9 @@ def test_the_command_scores_as_score_does_and_finishes_on_sigterm(
     rocjax.save_pools(sums, source := tmp_path / "in.jsonl")
     command = [sys.executable, "-m", "rocjax", "serve", str(ngram_run), "--port", "0"]
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen(command, env=os.environ, **output) as process:
+    with subprocess.Popen(command, env=os.environ, **output) as child:
         try:
-            line = next(line for line in process.stdout if "Listening" in line)
+            line = next(line for line in child.stdout if "Listening" in line)
             url = line.split()[2].rstrip(".")
             assert url.startswith("http://127.0.0.1:") and send(url, "/health")[0] == 503
             for name, verifier in [("served", url), ("local", ngram_run)]:
@@ -152,19 +168,67 @@ def test_the_command_scores_as_score_does_and_finishes_on_sigterm(
                 head = f"POST /score_pool HTTP/1.1\r\nHost: x\r\nContent-Length: {len(body)}\r\n"
                 slow.sendall(f"{head}Expect: 100-continue\r\n\r\n".encode())
                 assert b"100" in slow.recv(100)
-                process.send_signal(signal.SIGTERM)
+                child.send_signal(signal.SIGTERM)
                 until(lambda: is_closed(address))
                 slow.sendall(body)
                 answer = slow.makefile("rb").read()
-            assert b" 200 " in answer and b'"scores"' in answer and process.wait(60) == 0
+            assert b" 200 " in answer and b'"scores"' in answer and child.wait(60) == 0
         finally:
-            process.kill()
+            child.kill()
     rows = ([*map(as_row, rocjax.load_pools(tmp_path / name))] for name in ("served", "local"))
     for served, local in zip(*rows, strict=True):
         assert list(served["scores"]) == ["v/bce", "v/bon:4"]
         for name, column in local.pop("scores").items():
             assert served["scores"][name] == pytest.approx(column, abs=1e-6)
         assert {**served, "scores": None} == {**local, "scores": None}
+
+
+def test_a_signal_that_another_thread_gets_stops_an_idle_server(model):
+    def signal_this_thread():
+        until(service.model.done)
+        time.sleep(0.5)
+        signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+    service, start = Service("", 8, 2**20), time.monotonic()
+    threading.Thread(target=signal_this_thread, daemon=True).start()
+    process.serve(service, lambda: model, "127.0.0.1", 0)
+    assert time.monotonic() - start < process._PATIENCE_SECONDS
+
+
+def test_a_whole_batch_is_answered_and_a_stalled_client_does_not_hold_up_the_end(
+    model, monkeypatch
+):
+    listener, statuses, stalled = process._listen("127.0.0.1", 0), [], socket.socket()
+    monkeypatch.setattr(process, "_listen", lambda host, port: listener)
+    monkeypatch.setattr(process, "_PATIENCE_SECONDS", 0.5)
+
+    def request(fields):
+        body = json.dumps(fields)
+        head = f"POST /score_pool HTTP/1.1\r\nHost: x\r\nContent-Length: {len(body)}"
+        return f"{head}\r\n\r\n{body}".encode()
+
+    def clients():
+        try:
+            with contextlib.ExitStack() as stack:
+                connect = functools.partial(socket.create_connection, listener.getsockname(), 60)
+                batch = [stack.enter_context(connect()) for _ in range(2048)]
+                for client in batch:
+                    client.sendall(request(GOOD))
+                statuses.extend(client.recv(12) for client in batch)
+            stalled.connect(listener.getsockname())
+            stalled.sendall(request(GOOD | {"id": "x" * 15 * 2**20}))  # The reply repeats the id.
+            statuses.append(stalled.recv(12))
+        finally:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    def load():
+        threading.Thread(target=clients, daemon=True).start()
+        return model
+
+    serve.add_arguments(parser := argparse.ArgumentParser())
+    with stalled:
+        process.serve(Service("", parser.get_default("max_queue"), 2**24), load, "127.0.0.1", 0)
+    assert statuses == [b"HTTP/1.1 200"] * 2049
 
 
 def is_closed(address):

@@ -1,13 +1,13 @@
-"""The client, on stand-ins that follow vLLM 0.35, SGLang 1.0.1 and OpenRLHF at 3c3be62."""
+"""The client, on stand-ins for the servers."""
 
 import json
 import math
+import shutil
 import subprocess
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+import transformers
 
 import rocjax
 from rocjax import InputError, Pool
@@ -19,72 +19,6 @@ POOLS = [
     Pool("b", CHAT, responses=[f"It is {i}." for i in range(18)]),
 ]
 LIMIT = 200
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        kind, folder = self.server.kind, self.server.model.folder
-        card = {"id": "org/rm", "owned_by": kind, "root": folder, "max_model_len": LIMIT}
-        replies = {"/v1/models": (200, {"data": [card]})}
-        if kind == "sglang":
-            info = {"model_path": folder, "tokenizer_path": folder, "is_generation": False}
-            replies["/model_info"] = 200, info
-        if kind == "openrlhf":
-            replies = {"/get_reward": (405, {"detail": "Method Not Allowed"})}
-        self.answer(*replies.get(self.path, (404, {"detail": "Not Found"})))
-
-    def do_POST(self):
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        self.server.bodies.append(body)
-        status, reply = getattr(self, self.server.kind)(body, self.server.model)
-        self.answer(*(self.server.fault(reply) or (status, reply)))
-
-    def vllm(self, body, model):
-        texts = body.get("input") or [
-            model.tokenizer.apply_chat_template(body["messages"], return_dict=False)
-        ]
-        if max(map(len, texts)) > LIMIT:
-            return 400, {"error": {"message": f"This model's maximum context length is {LIMIT}"}}
-        values = [model.logit(ids) for ids in texts]
-        if body.get("use_activation") is not False:
-            values = [1 / (1 + math.exp(-value)) for value in values]
-        if self.path == "/pooling":  # as for a model that scores each token
-            return 200, {"data": [{"index": i, "data": [[9], [v]]} for i, v in enumerate(values)]}
-        return 200, {"data": [{"index": i, "probs": [v]} for i, v in enumerate(values)]}
-
-    def sglang(self, body, model):
-        texts = body.get("input_ids") or model.tokenizer(body["text"])["input_ids"]
-        return 200, [
-            {"embedding": [model.logit(ids)], "meta_info": {"id": rid, "prompt_tokens": len(ids)}}
-            for ids, rid in zip(texts, body["rid"], strict=True)
-        ]
-
-    def openrlhf(self, body, model):
-        texts = model.tokenizer(body["query"], add_special_tokens=False)["input_ids"]
-        return 200, {"rewards": [model.logit(ids[:LIMIT]) for ids in texts]}
-
-    def answer(self, status, reply):
-        self.server.keys.add(self.headers["Authorization"])
-        data = json.dumps(reply).encode()
-        self.send_response(status)
-        self.send_header("Content-Length", str(len(data)))
-        self.send_header("Location", "/elsewhere")
-        self.end_headers()
-        self.wfile.write(data)
-
-    def log_message(self, *args):
-        pass
-
-
-@pytest.fixture
-def server(reward_model):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as own:
-        own.socket.listen(64)
-        own.url, own.model, own.kind = f"http://127.0.0.1:{own.server_port}", reward_model, "vllm"
-        own.bodies, own.keys, own.fault = [], set(), lambda reply: None
-        threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
-        yield own
-        own.shutdown()
 
 
 @pytest.mark.parametrize(
@@ -119,6 +53,42 @@ def test_a_url_is_a_verifier_for_a_sampler_and_sends_a_repeat_once(server, rewar
     assert (verifier.name, selection.response, len(server.bodies)) == ("rm", best, 2)
     with pytest.raises(InputError, match="dtype cannot change a served model"):
         rocjax.load_verifier(server.url, dtype="bfloat16")
+
+
+@pytest.mark.parametrize("kind", ["vllm", "sglang"])
+def test_a_model_whose_pad_is_eos_scores_as_it_does_here(server, reward_model, kind, tmp_path):
+    folder = shutil.copytree(reward_model.folder, tmp_path / "padded")
+    config, template = folder / "config.json", folder / "chat_template.jinja"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"pad_token_id": 2}))
+    template.write_text(template.read_text().replace("<|end|>\n", "<|end|>"))
+    server.kind, server.folder = kind, str(folder)
+    network = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
+    chat = [*CHAT, {"role": "assistant", "content": "4"}]
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    expected = network(**tokenizer.apply_chat_template(chat, return_tensors="pt")).logits.item()
+    assert ServedVerifier(server.url).score(CHAT, ["4"]) == pytest.approx([expected], abs=1e-5)
+
+
+def test_a_server_that_makes_the_tokens_gets_usual_roles_and_bare_text(server, tmp_path, caplog):
+    server.folder = str(tmp_path / "absent")
+    verifier = ServedVerifier(server.url)
+    verifier.score([{"role": "Human", "content": "Q"}, {"role": "gpt", "content": "?"}], ["A"])
+    verifier.score("<|im_start|>user\nQ<|im_end|>\n<|im_start|>assistant\n", ["A<|im_end|>"])
+    sent = [[tuple(turn.values()) for turn in body["messages"]] for body in server.bodies]
+    question, answer = ("user", "Q"), ("assistant", "A")
+    assert sent == [[question, ("assistant", "?"), answer], [question, answer]]
+    assert "--tokenizer" in caplog.text
+
+
+def test_a_constant_score_is_pointed_out(server, caplog):
+    server.fault = lambda reply: (200, {"data": [{"index": 0, "probs": [1.0]}]})
+    with pytest.raises(ServerError, match="every response the same score, 1, as a softmax"):
+        ServedVerifier(server.url).score_pools(POOLS)
+    server.fault = lambda reply: (200, {"data": [{"index": 0, "probs": [0.0]}]})
+    ServedVerifier(server.url).score_pools(POOLS[:1])
+    assert not caplog.text
+    ServedVerifier(server.url).score_pools(POOLS)
+    assert "every response the same score, 0" in caplog.text
 
 
 def with_row(reply, **fields):

@@ -41,8 +41,7 @@ class _Seen(Traffic):
 
     refuses_n: bool = False
     copies_replies: bool | None = None
-    refuses_max_tokens: bool = False
-    refuses_seed: bool = False
+    refused: frozenset[str] = frozenset()
     too_long_with_n: bool = False
 
 
@@ -117,58 +116,41 @@ class Server:
         """
         seen = self._seen
         wanted = n = 1 if seen.refuses_n or seen.copies_replies else min(n, self.max_n)
-        unseeded, renamed = seen.refuses_seed, seen.refuses_max_tokens
-        tries = Tries(self.url, self.retries, seen)
+        refused, tries = seen.refused, Tries(self.url, self.retries, seen)
         while True:
             tries.sent += 1
-            fields = sampling | ({"n": n} if n > 1 else {})
-            if renamed and "max_tokens" in fields:
-                fields["max_completion_tokens"] = fields.pop("max_tokens")
-            if unseeded:
-                fields.pop("seed", None)
+            asked = sampling | ({"n": n} if n > 1 else {})
+            fields = failures.adapted(asked, refused)
             result = self._try(messages, fields)
             if not isinstance(result, Failed):
                 # Only a success shows that the field was at fault, and not the prompt.
-                if n < wanted:
-                    seen.refuses_n = True
-                if renamed:
-                    seen.refuses_max_tokens = True
-                if unseeded:
-                    self._note_no_seed()
+                seen.refuses_n |= n < wanted
+                self._learn(refused)
                 seen.answered += 1
                 if n > 1 and self._are_one_sample(result, fields):
                     wanted = n = 1
                     continue
                 return result[:n]
             seen.too_long_with_n |= result.failure is Failure.TOO_LONG and n > 1
-            # Gateways pass a refusal on as a 500.
-            if (
-                result.failure in (Failure.REFUSED, Failure.BROKEN)
-                and "seed" in fields
-                and failures.refuses_seed(result.detail)
-            ):
-                unseeded = True
+            refused |= failures.refused_fields(result.failure, result.detail)
+            if failures.adapted(asked, refused) != fields:
                 continue
-            if result.failure is Failure.REFUSED:
-                if "max_tokens" in fields and failures.refuses_max_tokens(result.detail):
-                    renamed = True
-                    continue
-                if n > 1:
-                    n = 1
-                    continue
+            if result.failure is Failure.REFUSED and n > 1:
+                n = 1
+                continue
             if result.failure is Failure.UNAVAILABLE and seen.too_long_with_n:
                 result = dataclasses.replace(result, hint=_CRASH_HINT)
             tries.wait_or_raise(result)
 
-    def _note_no_seed(self) -> None:
+    def _learn(self, refused: frozenset[str]) -> None:
         with _LEARNING:
-            if not self._seen.refuses_seed:
-                self._seen.refuses_seed = True
+            if "seed" in refused - self._seen.refused:
                 log.warning(
                     "Warning: %s refuses the field `seed`, so requests go without it. "
                     "The same job will give other replies.",
                     self.url,
                 )
+            self._seen.refused |= refused
 
     def _are_one_sample(self, replies: Sequence[Reply], fields: Mapping[str, Any]) -> bool:
         """Whether a request's replies are copies, because one seed served them all.

@@ -6,7 +6,8 @@ import math
 import random
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from typing import Any
 
 from rocjax.errors import InputError
 
@@ -24,6 +25,8 @@ _UNSUPPORTED = re.compile(
     r"unsupported|not (supported|permitted|allowed)|unknown|unrecogni[sz]ed|unexpected|instead",
     re.IGNORECASE,
 )
+_FEWER_ALTERNATIVES = re.compile(r"top_logprobs|logprobs of \d+")
+_MORE_TOKENS = re.compile(r"output limit was reached|max_\w*tokens.*(minimum|at least|>=)")
 
 
 class Failure(enum.Enum):
@@ -60,9 +63,28 @@ def classify(status: int, message: str) -> Failure:
     return Failure.UNAVAILABLE if status > 500 else Failure.FATAL
 
 
-def refuses_max_tokens(message: str) -> bool:
-    """Whether a refusal is about the field `max_tokens` itself, rather than about its value."""
-    return "max_tokens" in message and bool(_UNSUPPORTED.search(message))
+def refused_fields(failure: Failure, message: str) -> set[str]:
+    """Return what an error holds against a request, among the things that `adapted` can change."""
+    refused = failure is Failure.REFUSED
+    found = {
+        "seed": (refused or failure is Failure.BROKEN) and refuses_seed(message),  # a gateway's 500
+        "max_tokens": refused and "max_tokens" in message and _UNSUPPORTED.search(message),
+        "top_logprobs": refused and _FEWER_ALTERNATIVES.search(message),
+        "one token": refused and _MORE_TOKENS.search(message),
+    }
+    return {name for name, named in found.items() if named}
+
+
+def adapted(fields: Mapping[str, Any], refused: Container[str]) -> dict[str, Any]:
+    """Return a request's fields in a form that a server which has refused these may take."""
+    fields = {key: value for key, value in fields.items() if key != "seed" or key not in refused}
+    if "top_logprobs" in fields and "top_logprobs" in refused:
+        fields["top_logprobs"] = 5  # the most that OpenAI's GPT-5 models give
+    if "top_logprobs" in fields and "one token" in refused:
+        fields["max_tokens"] = max(fields.get("max_tokens", 0), 16)
+    if "max_tokens" in fields and "max_tokens" in refused:
+        fields["max_completion_tokens"] = fields.pop("max_tokens")
+    return fields
 
 
 def refuses_seed(message: str) -> bool:

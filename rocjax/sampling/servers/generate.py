@@ -14,20 +14,22 @@ from rocjax.files import PathLike
 from rocjax.pools import Pool, grade_pools
 from rocjax.pools.grading.graders import references
 from rocjax.pools.pool import COMPLETION_TOKENS, Prompt
+from rocjax.pools.reading.messages import usual_role
 from rocjax.sampling.servers import jobs
 from rocjax.sampling.servers.client import Server
 from rocjax.sampling.servers.journal import journal_for
 from rocjax.sampling.servers.replies import Reply
 from rocjax.sampling.servers.settings import recorded, request_fields
 from rocjax.sampling.servers.tasks import find_task
+from rocjax.verifiers.transformer.markup import Markup, as_chat
 
 log = logging.getLogger(__name__)
 
 
 def _turns(prompt: Prompt) -> list[dict[str, str]]:
-    if isinstance(prompt, str):
-        return [{"role": "user", "content": prompt}]
-    return [dict(turn) for turn in prompt]
+    """The server applies its chat template, which may skip a role that it does not know."""
+    prompt = Markup().bare(prompt, [])[0] if isinstance(prompt, str) else prompt
+    return [{**turn, "role": usual_role(turn["role"])} for turn in as_chat(prompt)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -156,6 +158,7 @@ def generate_pools(
     responses: int = 16,
     *,
     grade: str | None = None,
+    decimal: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> list[Pool]:
@@ -168,6 +171,7 @@ def generate_pools(
         generator: The model and its prompting.
         responses: K, the size of each pool.
         grade: A grader to use in place of the task's.
+        decimal: The decimal mark of the responses, as for `grade_pools`.
         out: The pool file to write. Until it is written, replies are kept in `OUT.journal`, from
             which the same call resumes.
         overwrite: Whether `out` may be replaced.
@@ -210,7 +214,7 @@ def generate_pools(
         _report_contents(generator, [reply for own in finished.values() for reply in own])
         pools = [generator._pool(questions[i], own) for i, own in finished.items()]
         _warn_of_repeats(list(finished.values()))
-        pools = grade_pools(pools, grade) if grade and pools else pools
+        pools = grade_pools(pools, grade, decimal=decimal) if grade and pools else pools
         jobs.finish(questions, failed, pools, journal)
     return pools
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from rocjax.errors import InputError
-from rocjax.files import Claimed, PathLike, claim_output, refuse_folder
+from rocjax.files import Claimed, PathLike, claim_output, private_opener, refuse_folder
 from rocjax.pools import Pool, save_pools
 from rocjax.pools.write import check_output
 from rocjax.sampling.servers.failures import ServerError
@@ -78,7 +78,7 @@ class Journal:
 
     def _append(self, entries: Iterable[Mapping[str, Any]]) -> None:
         lines = "".join(json.dumps(entry) + "\n" for entry in entries)
-        with self.path.open("ab") as file:
+        with open(self.path, "ab", opener=private_opener) as file:
             file.write((b"" if file.tell() else _HEADER) + lines.encode())
             file.flush()
             os.fsync(file.fileno())

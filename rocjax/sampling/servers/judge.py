@@ -15,13 +15,14 @@ from rocjax.errors import InputError, check_whole
 from rocjax.files import PathLike
 from rocjax.pools import Pool
 from rocjax.pools.lazy import updated
-from rocjax.pools.pool import Prompt
+from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.views import mapped
 from rocjax.sampling.servers import jobs, verdicts
 from rocjax.sampling.servers.client import Server
 from rocjax.sampling.servers.journal import Journal, journal_for
 from rocjax.sampling.servers.replies import Reply
 from rocjax.sampling.servers.settings import recorded, request_fields
+from rocjax.verifiers.transformer.markup import Markup, conversation
 
 log = logging.getLogger(__name__)
 
@@ -65,13 +66,11 @@ class Judge:
         request_fields(self)
         if not 0 <= self.fallback <= 1:
             raise InputError(f"fallback is {self.fallback}, but a score is from 0 to 1.")
-        if self.yes_probability and self.max_tokens not in (None, 1):
-            raise InputError("The probability of Yes is read from one token: leave out max_tokens.")
 
     @property
     def _system(self) -> str:
-        own = verdicts.YES_NO_INSTRUCTION if self.yes_probability else verdicts.INSTRUCTION
-        return own if self.system is None else self.system
+        usual = verdicts.YES_NO_INSTRUCTION if self.yes_probability else verdicts.INSTRUCTION
+        return usual if self.system is None else self.system
 
     @property
     def _repeats(self) -> int:
@@ -79,15 +78,16 @@ class Judge:
 
     @property
     def _fields(self) -> dict[str, Any]:
-        return request_fields(self) | (verdicts.YES_NO_FIELDS if self.yes_probability else {})
+        return (verdicts.YES_NO_FIELDS if self.yes_probability else {}) | request_fields(self)
 
     def _requests(self, pools: Sequence[Pool], call: int | None) -> Iterator[jobs.Request]:
         settings = self._fields
         question = verdicts.YES_NO_QUESTION if self.yes_probability else verdicts.QUESTION
         for position, pool in enumerate(pools):
             pool.need("prompt")
-            for row, response in enumerate(pool.need("responses")):
-                text = question.format(prompt=pool.prompt_text, response=response)
+            prompt, responses = conversation(pool, pool.need("responses"), Markup())
+            for row, response in enumerate(responses):
+                text = question.format(prompt=prompt_text(prompt), response=response)
                 messages = [{"role": "system", "content": self._system}] if self._system else []
                 messages.append({"role": "user", "content": text})
                 asked = jobs.digest(self.seed, self.server.model, settings, messages)
@@ -114,13 +114,21 @@ class Judge:
         means = means if self.yes_probability else np.round(means, 10)
         return np.where(readable > 0, means, self.fallback), readable
 
-    def _warn_of_unreadable(self, found: NDArray[np.float64]) -> None:
+    def _warn(self, found: NDArray[np.float64]) -> None:
         unreadable = np.isnan(found).reshape(-1, self._repeats)
         if unreadable.any():
             log.warning(
                 "%d of %d verdicts were unreadable and are left out. "
                 "%d responses have no readable verdict and score %g.",
                 *(unreadable.sum(), unreadable.size, unreadable.all(axis=1).sum(), self.fallback),
+            )
+        counts = np.unique(found[np.abs(found - 0.5) > 0.49], return_counts=True)[1]
+        if self.yes_probability and (tied := counts[counts > 1].sum()):
+            log.warning(
+                "%d of %d responses tie with another, because the server gives sure verdicts the "
+                "same probability. To rank them, use a model that lists both Yes and No, or leave "
+                "out --yes-probability and raise --repeats.",
+                *(tied, found.size),
             )
 
     def score(self, prompt: Prompt, responses: Sequence[str]) -> NDArray[np.float64]:
@@ -136,7 +144,7 @@ class Judge:
         pool = Pool("prompt", prompt, responses=responses)
         requests = list(self._requests([pool], next(self._calls)))
         found = np.array([*map(self._read, jobs.ask(self.server, requests, self._fields))], float)
-        self._warn_of_unreadable(found)
+        self._warn(found)
         return self._average(found)[0]
 
 
@@ -188,7 +196,7 @@ def judge_lazily(
         "fallback": float(judge.fallback),
     }
     if judge.yes_probability:
-        sampling |= {"max_tokens": 1, "yes_probability": True}
+        sampling |= {"max_tokens": judge._fields["max_tokens"], "yes_probability": True}
 
     def keep(request: jobs.Request, reply: Reply) -> None:
         found[request.question][request.number] = judge._read(reply)
@@ -221,7 +229,7 @@ def _check_readable(judge: Judge, found: NDArray[np.float64], journal: Journal |
             f"None of the {found.size:,} verdicts is readable, so there are no scores. "
             f"{advice}, or use a model that follows instructions.{kept}"
         )
-    judge._warn_of_unreadable(found)
+    judge._warn(found)
     if not np.isnan(found).any():
         log.info("All %d verdicts were readable.", found.size)
 

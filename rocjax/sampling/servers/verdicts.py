@@ -50,8 +50,10 @@ def read_yes_probability(reply: Reply) -> float | None:
     yes, no = (sum(p for token, p in chances if token == word) for word in ("yes", "no"))
     if yes + no < _LEAST_ANSWERED:
         return None
-    # The margin covers the rounding of the listed ones, which may add up to more than 1.
-    rest = max(1 - sum(p for _, p in chances), 1e-6)
+    if len(chances) == 1:  # OpenAI lists no more where the model is sure.
+        rest = max(-math.expm1(reply.top_tokens[0][1]), 0)
+    else:  # The margin covers the rounding of the listed ones, which may add up to more than 1.
+        rest = max(1 - sum(p for _, p in chances), 1e-6)
     unlisted = min(rest, *(p for _, p in chances))
     yes, no = yes or unlisted, no or unlisted
     return yes / (yes + no)
@@ -62,5 +64,6 @@ def check_top_tokens(reply: Reply) -> None:
     if not (reply.top_tokens or reply.filtered or reply.aborted):
         raise ServerError(
             "The server gave no log-probabilities, which --yes-probability needs. Use a server and "
-            "a model that return `top_logprobs`, with any reasoning turned off."
+            "a model that return `top_logprobs`, with any reasoning turned off by "
+            """--extra-body, such as '{"reasoning_effort": "none"}', and try --max-tokens 16."""
         )

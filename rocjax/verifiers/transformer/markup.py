@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from rocjax.pools.pool import Prompt
-from rocjax.verifiers.transformer.template import PLACEHOLDER, render
+from rocjax.pools.pool import Pool, Prompt
+from rocjax.pools.reading.messages import as_turns, reading_messages
+from rocjax.verifiers.transformer.template import PLACEHOLDER, Turns, render
 
 # A turn of the system, the user and the assistant, in the templates that most data is stored in.
 _ROLES = ("system", "user", "assistant")
@@ -203,6 +204,35 @@ class Markup:
                 start, stop = turns[replies[-1]].start, turns[-1 if turns[-1].role else -2].stop
                 return _as_prompt(text, turns[: replies[-1]]), text[start:stop]
         return None
+
+
+def conversation(
+    pool: Pool, responses: Sequence[str], markup: Markup | None
+) -> tuple[Prompt, list[str]]:
+    """Return a pool's prompt and these responses, as every model and server is given them.
+
+    With `markup`, messages are read as those of a file are, and the texts lose that markup.
+    """
+    prompt = pool.prompt or ""
+    if isinstance(prompt, str):
+        prompt = encodable(prompt)
+    else:
+        if markup:
+            with reading_messages(f"{pool.origin}: the prompt") as reading:
+                prompt = as_turns(list(map(dict, prompt)), "user", reading)
+        prompt = [{**turn, "content": encodable(turn["content"])} for turn in prompt]
+    responses = list(map(encodable, responses))
+    return markup.bare(prompt, responses) if markup else (prompt, responses)
+
+
+def as_chat(prompt: Prompt) -> Turns:
+    """Return a prompt as messages."""
+    return [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+
+
+def encodable(text: str) -> str:
+    """Replace lone surrogates, which JSON allows and tokenizers reject."""
+    return text if text.isascii() else text.encode(errors="replace").decode()
 
 
 def _is_prompt(text: str, turns: Sequence[_Turn]) -> bool:

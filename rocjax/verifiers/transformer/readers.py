@@ -53,8 +53,8 @@ def text_form(
     form = config.get(TEXT_FORM_KEY, "auto") if options.text_form == "auto" else options.text_form
     if form not in TEXT_FORMS:
         raise _unknown(TEXT_FORM_KEY, form, origin)
-    if form in ("trl", "openrlhf") and not tokenizer.eos_token:
-        raise InputError(f"{origin}: the text form {form} ends in EOS, but the tokenizer has none.")
+    if form == "trl" and not tokenizer.eos_token:
+        raise InputError(f"{origin}: the text form trl ends in EOS, but the tokenizer has none.")
     return form
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.verifiers.transformer.markup import encodable
 from rocjax.verifiers.transformer.options import (
     LIKELIHOOD_READOUTS,
     TransformerOptions,
@@ -16,7 +17,7 @@ from rocjax.verifiers.transformer.options import (
     trains_next_token,
 )
 from rocjax.verifiers.transformer.template import PLACEHOLDER
-from rocjax.verifiers.transformer.text import Reader, Tokens, common_prefix, encodable
+from rocjax.verifiers.transformer.text import Reader, Tokens, common_prefix
 
 AUXILIARY = ("log_probability", "tokens", "likelihood_weight")
 """What a language model gives the losses beside its scores."""
@@ -93,7 +94,7 @@ class Readout:
 def closed(reader: Reader, origin: str) -> Reader:
     """Make a reader end each response with a token, whose probability then counts too."""
     tokenizer = reader.tokenizer
-    if reader.chat or reader.form in ("trl", "openrlhf"):
+    if reader.chat or reader.form == "trl":
         return reader
     if not tokenizer.eos_token:
         raise InputError(

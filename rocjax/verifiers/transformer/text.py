@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from rocjax.errors import InputError
 from rocjax.pools.pool import Pool, Prompt, prompt_text
-from rocjax.pools.reading.messages import ROLES, as_turns, reading_messages, usual_role
+from rocjax.pools.reading.messages import ROLES, usual_role
 from rocjax.verifiers.transformer import template
 from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.markup import Markup
+from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation
 from rocjax.verifiers.transformer.roles import dropped_roles
 
 TEXT_VERSION = 3
@@ -93,9 +93,8 @@ class Reader:
 
     An encoder reads the pair `(prompt, response)`. A decoder reads the chat template's rendering,
     or else the two joined by a line break. In the forms `trl` and `grpo`, both read prompt and
-    response as one text. The form `openrlhf` ends a text as that project's reward data set does.
-    A text that is too long loses its middle, so the question and the final answer stay. The code in
-    an export's model card does the same.
+    response as one text. A text that is too long loses its middle, so the question and the final
+    answer stay. The code in an export's model card does the same.
 
     Attributes:
         pad: The token that transformers' pooling skips at the end of a decoder's text, if any.
@@ -124,8 +123,7 @@ class Reader:
     @property
     def joined(self) -> bool:
         """Whether the response follows the prompt directly, whatever the model."""
-        untemplated = self.form == "openrlhf" and not self.tokenizer.chat_template
-        return untemplated or self.form in ("trl", "grpo")
+        return self.form in ("trl", "grpo")
 
     @property
     def pair(self) -> bool:
@@ -144,10 +142,6 @@ class Reader:
             return "prompt + response + EOS"
         if self.form == "grpo":
             return "prompt + response" + (" + EOS" if self.end else ", with no special tokens")
-        if self.form == "openrlhf":
-            return (
-                "the chat template's rendering" if self.chat else "prompt + response"
-            ) + " + EOS"
         if self.chat:
             whole = ", with the response unchanged" * template.is_verbatim(self.tokenizer)
             return f"the chat template's rendering{whole}"
@@ -277,9 +271,6 @@ class Reader:
             opening = prompt_text(prompt) + "\n" * (not self.joined)
             end = self.tokenizer.eos_token if self.form == "trl" else self.end
             texts = [opening + response.removesuffix(end) + end for response in responses]
-        if self.form == "openrlhf":
-            end, texts = self.tokenizer.eos_token, [text.rstrip("\n") for text in texts]
-            texts = [text if text.endswith(end) else f"{text} {end}" for text in texts]
         size = len(opening)
         if self._sanitises:  # transformers must then see which text is the user's.
             texts = [json.dumps(template.with_reply(turns, response)) for response in responses]
@@ -347,7 +338,7 @@ class Reader:
                 yield Tokens(np.array(ids[-limit:], np.int32))
             return
         # A template writes its own special tokens, so BOS is not doubled.
-        special, pair = not (self.chat or self.form in ("grpo", "openrlhf")), self.pair
+        special, pair = not (self.chat or self.form == "grpo"), self.pair
         typed = self.architecture.token_types > 1
         typed = typed and "token_type_ids" in self.tokenizer.model_input_names
         sizes = np.cumsum([len("".join(text) if pair else text) for text in texts])
@@ -431,30 +422,6 @@ class Reader:
         ]
 
 
-def conversation(
-    pool: Pool, responses: Sequence[str], markup: Markup | None
-) -> tuple[Prompt, list[str]]:
-    """Return a pool's prompt and these responses, as every model and server is given them.
-
-    With `markup`, messages are read as those of a file are, and the texts lose that markup.
-    """
-    prompt = pool.prompt or ""
-    if isinstance(prompt, str):
-        prompt = encodable(prompt)
-    else:
-        if markup:
-            with reading_messages(f"{pool.origin}: the prompt") as reading:
-                prompt = as_turns(list(map(dict, prompt)), "user", reading)
-        prompt = [{**turn, "content": encodable(turn["content"])} for turn in prompt]
-    responses = list(map(encodable, responses))
-    return markup.bare(prompt, responses) if markup else (prompt, responses)
-
-
-def as_chat(prompt: Prompt) -> template.Turns:
-    """Return a prompt as messages."""
-    return [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-
-
 @contextmanager
 def _naming(pool: Pool) -> Iterator[None]:
     try:
@@ -463,8 +430,3 @@ def _naming(pool: Pool) -> Iterator[None]:
         raise InputError(
             f"{pool.origin}: the model's chat template refuses this prompt ({error})."
         ) from error
-
-
-def encodable(text: str) -> str:
-    """Replace lone surrogates, which JSON allows and tokenizers reject."""
-    return text if text.isascii() else text.encode(errors="replace").decode()

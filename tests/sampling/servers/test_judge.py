@@ -9,7 +9,7 @@ import pytest
 
 from rocjax import Pool, load_pools, save_pools
 from rocjax.pools.views import mapped
-from rocjax.sampling import Judge, PartialJobError, Server, ServerError, judge_pools
+from rocjax.sampling import Generator, Judge, PartialJobError, Server, ServerError, judge_pools
 from rocjax.sampling.servers.judge import judge_lazily
 from rocjax.sampling.servers.replies import Reply
 from rocjax.sampling.servers.verdicts import read_verdict, read_yes_probability
@@ -200,3 +200,41 @@ def test_a_server_without_log_probabilities_stops_the_job_at_once(mock, tmp_path
     with pytest.raises(ServerError, match="no log-probabilities"):
         judge_lazily(pools, judge, "judge", out=tmp_path / "out.jsonl", overwrite=False)
     assert len(mock.requests) == 1 and not list(tmp_path.iterdir())
+
+
+def test_a_lone_token_keeps_its_resolution_and_ties_are_counted(mock, caplog):
+    judge = Judge(Server(mock.url, "m", concurrency=1), yes_probability=True)
+    mock.faults = [first_token({"Yes": 1 - doubt}) for doubt in (1e-7, 1e-9)]
+    assert 1 - judge.score("?", ["a", "b"]) == pytest.approx([1e-7, 1e-9], rel=1e-4)
+    assert not caplog.text
+    mock.faults = [first_token({word: 1.0}) for word in ("Yes", "Yes", "No")]
+    assert judge.score("?", ["a", "b", "c"]).tolist() == [1, 1, 0]
+    assert "2 of 3 responses tie" in caplog.text
+
+
+def test_a_model_that_refuses_one_token_and_twenty_alternatives_is_asked_otherwise(mock):
+    def answer(body):
+        if "max_tokens" in body:
+            reason = "Unsupported parameter: 'max_tokens'. Use 'max_completion_tokens' instead."
+        elif body["top_logprobs"] > 5:
+            reason = "Invalid value for 'top_logprobs': must be less than or equal to 5."
+        elif body["max_completion_tokens"] < 4:
+            reason = "Could not finish because max_tokens or model output limit was reached."
+        else:
+            return first_token({"Yes": 0.6, "No": 0.2})
+        return [400, {"error": {"message": reason}}]
+
+    mock.always = answer
+    judge = Judge(Server(mock.url, "m", concurrency=1), yes_probability=True)
+    assert judge.score("?", ["a", "b"]) == pytest.approx([0.75, 0.75]) and len(mock.requests) == 5
+    assert Judge(judge.server, yes_probability=True, max_tokens=40).score("?", ["a"]) > 0.7
+    assert mock.requests[-1]["max_completion_tokens"] == 40
+
+
+def test_a_judge_and_a_generator_are_given_no_template_twice(mock):
+    prompt = "<|im_start|>user\n1 + 2?<|im_end|>\n<|im_start|>assistant\n"
+    Judge(Server(mock.url, "m"), repeats=1).score(prompt, ["3<|im_end|>"])
+    assert "<task>\n1 + 2?\n</task>\n\n<attempt>\n3\n" in mock.requests[0]["messages"][1]["content"]
+    for given in (prompt, [{"role": "human", "content": "1 + 2?"}]):
+        Generator(Server(mock.url, "m"))(given)
+        assert mock.requests[-1]["messages"] == [{"role": "user", "content": "1 + 2?"}]

@@ -1,6 +1,7 @@
 """Every turn of a prompt is read or warned of: under real chat templates, and in long texts."""
 
 import dataclasses
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -16,9 +17,11 @@ from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.export import write_model
+from rocjax.verifiers.transformer.markup import Markup
 from rocjax.verifiers.transformer.options import TransformerOptions
 from rocjax.verifiers.transformer.probe import _read_columns
 from rocjax.verifiers.transformer.readers import rewrite_template
+from rocjax.verifiers.transformer.text import Reader
 from rocjax.verifiers.transformer.usage import usage
 
 TEMPLATES = Path(trl.__file__).parent / "chat_templates"
@@ -125,6 +128,128 @@ def test_a_turn_that_is_skipped_for_its_unknown_role_is_an_error(reader):
         warnings(reader("qwen3"), pool)
     assert "role 'critic'" in warnings(reader("qwen3", version=2), pool)
     assert warnings(reader("smollm2"), pool) == ""
+
+
+OTHERS = ["llama3_2", "gemma3", "phi3", "mistral_7b_v0_3", "tinyllama"]
+TURNS = [("user", "One?"), ("assistant", "1"), ("user", "Two\nlines?")]
+
+
+def rendered(reader, turns, **settings):
+    messages = [{"role": role, "content": content} for role, content in turns]
+    return reader.tokenizer.apply_chat_template(messages, tokenize=False, **settings)
+
+
+@pytest.mark.parametrize(
+    ("template", "turns"),
+    [
+        *itertools.product(REAL + OTHERS, [TURNS[2:], TURNS]),
+        *itertools.product([*REAL, "gemma3"], [[("system", "Go."), *TURNS]]),
+    ],
+)
+def test_a_templated_prompt_and_a_closed_response_read_as_the_bare_ones(reader, template, turns):
+    new, old = reader(template, form="verbatim"), reader(template, form="verbatim", version=2)
+    asking = rendered(new, turns, add_generation_prompt=True)
+    opened = "<think>\n" * asking.endswith("<think>\n")
+    expected = text_of(old, chat(*turns, response=f"{opened}RESP"))
+    whole = rendered(new, [*turns, ("assistant", "RESP")])
+    closed = whole[whole.index("RESP") :]
+    for prompt, response in [
+        (asking, "RESP"),
+        (f"<s>{asking}".replace("<s><s>", "<s>"), closed),
+        (asking.rstrip(), asking[len(asking.rstrip()) :] + "RESP</s>"),
+        (asking, closed + "<|endoftext|>" * 3),
+        ([{"role": "user", "content": asking}], "RESP"),
+    ]:
+        pool = Pool("q", prompt, responses=[response])
+        assert text_of(new, pool) == expected != text_of(old, pool)
+    for text in (whole, whole.removeprefix("<s>"), f"{whole.rstrip()} </s>"):
+        prompt, response = new.markup.split(text)
+        assert text_of(new, Pool("q", prompt, responses=[response])) == whole
+
+
+@pytest.mark.parametrize("written", ["qwen3", "llama3", "gemma3", "phi3", "tinyllama"])
+@pytest.mark.parametrize("template", [None, "deepseek_r1_distill"])
+def test_another_models_template_comes_off_too(reader, template, written):
+    model, writer = reader(template), reader(written)
+    whole = rendered(writer, [*TURNS, ("assistant", "RESP")])
+    whole = whole.replace("<think>\n\n</think>\n\n", "")
+    asked = whole.index("lines?") + len("lines?")
+    unanswered = rendered(writer, TURNS).removesuffix("</s>")
+    for at in (whole.index("RESP"), len(unanswered)):
+        pool = Pool("q", whole[:at], responses=[whole[at:]])
+        assert at > asked and text_of(model, pool) == text_of(model, chat(*TURNS))
+
+
+def test_a_reply_that_the_prompt_begins_belongs_to_the_response(reader):
+    qwen = reader("qwen3")
+    asking = rendered(qwen, TURNS[:1], add_generation_prompt=True)
+    assert qwen.markup.bare(f"{asking}Let me see.", [" 1"]) == ("One?", ["Let me see. 1"])
+    asking = rendered(qwen, TURNS[:1], add_generation_prompt=True, enable_thinking=False)
+    assert qwen.markup.bare(asking, ["1"]) == ("One?", ["1"])
+
+
+@pytest.mark.parametrize("date", ["01 Jan 2031", "9 September 2024"])
+def test_a_prompt_of_another_day_is_recognised(reader, date):
+    llama = reader("llama3_2")
+    asking = rendered(llama, TURNS[:1], add_generation_prompt=True, date_string=date)
+    assert date in asking and llama.markup.split(f"{asking}1<|eot_id|>") == ("One?", "1")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "What does <|im_start|>user\n mean?",
+        "Rate this: <|im_start|>user\nHi<|im_end|>\n<|im_start|>assistant\nHo. Well?",
+        "Is [INST] a tag? And [/INST] too?",
+        "<s>old</s> and <|im_end|> in the middle ",
+    ],
+)
+def test_a_text_that_only_mentions_markup_stays(text):
+    assert Markup().bare(text, [text, "<s>a</s>"]) == (text, [text, "<s>a</s>"])
+
+
+@pytest.mark.parametrize("template", [*REAL, *OTHERS, "[{{ messages[-1].content[:30] }}]"])
+def test_many_responses_at_once_get_the_tokens_of_transformers(reader, template):
+    model = reader(template)
+    responses = [
+        f"{before}so {i}.{after}" for i in range(3) for before in ("", "\n") for after in ("", " ")
+    ]
+    pools = [
+        Pool("a", "One?", responses=responses),
+        Pool(
+            "b", "Two?", responses=[*responses, "", "a</think>b", "<think>\nc\n</think>d", "é" * 40]
+        ),
+    ]
+    for pool, items in zip(pools, model.read(pools), strict=True):
+        for response, item in zip(pool.responses, items, strict=True):
+            text = rendered(model, [("user", pool.prompt), ("assistant", response)])
+            assert item.ids.tolist() == model.tokenizer.encode(text, add_special_tokens=False)
+
+
+@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("template", [None, "qwen3"])
+def test_only_the_ends_of_a_huge_text_are_tokenised(reader, template, version, monkeypatch):
+    model, sizes = reader(template, version=version, max_length=64), []
+    words = " ".join(map(str, range(3000)))
+    pool = Pool("q", f"Q {words}?", responses=[f"<think>{words}</think>{words}.", "short"])
+    encodings = Reader._encodings
+
+    def counted(self, texts, **settings):
+        sizes.extend(map(len, texts))
+        return encodings(self, texts, **settings)
+
+    monkeypatch.setattr(Reader, "_encodings", counted)
+    (abridged,) = model.read([pool], spans=True)
+    assert max(sizes) < len(words) / 4
+    monkeypatch.setattr(Reader, "_reach", lambda self, text, other="": len(text))
+    for item, whole in zip(abridged, model.read([pool], spans=True)[0], strict=True):
+        assert (item.ids.tolist(), *item[1:]) == (whole.ids.tolist(), *whole[1:])
+
+
+def test_a_verbatim_template_takes_content_in_parts_as_vllm_passes_it(reader):
+    gemma, turns = reader("gemma3", form="verbatim"), [*TURNS, ("assistant", " RESP")]
+    in_parts = [(role, [{"type": "text", "text": text}]) for role, text in turns]
+    assert rendered(gemma, in_parts) == rendered(gemma, turns)
 
 
 def test_an_empty_turn_is_no_loss(reader):

@@ -13,6 +13,7 @@ from rocjax.pools.pool import Pool
 from rocjax.sampling.servers.rewards import texts
 from rocjax.sampling.servers.rewards.connection import BadReply, Connection
 from rocjax.tallies import Tally
+from rocjax.verifiers.transformer.markup import Markup
 from rocjax.words import counted, printable, shown
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class Api:
         facts: What tells this model from another that may be served at the same address later.
         reader: Makes the tokens, unless the server does.
         reads: The score columns that the model reads.
+        markup: What comes off the messages from which the server makes the tokens.
     """
 
     connection: Connection
@@ -66,6 +68,7 @@ class Api:
     heads: tuple[str, ...] = ("published",)
     head: int = 0
     reads: tuple[str, ...] = ()
+    markup: Markup = dataclasses.field(default_factory=Markup)
 
     @property
     def responses_at_once(self) -> int:
@@ -97,8 +100,7 @@ class Vllm(Api):
     def score(self, pool: Pool) -> Scored:
         if self.reader:
             return super().score(pool)
-        (response,) = pool.need("responses")
-        chat = texts.conversation(pool.prompt, response)
+        chat = texts.messages(pool, self.markup)
         return Scored(np.array([self._ask({"messages": chat, "add_generation_prompt": False}, 1)]))
 
     def _rewards(self, pool: Pool, items: Sequence["Tokens"]) -> list[float]:
@@ -162,7 +164,7 @@ class Rocjax(Api):
     def score(self, pool: Pool) -> Scored:
         body = {
             "id": uuid.uuid4().hex,
-            "prompt": pool.prompt,
+            "prompt": pool.prompt or "",
             "responses": None if pool.responses is None else list(pool.responses),
             "steps": None if pool.steps is None else [list(own) for own in pool.steps],
             "features": None if pool.features is None else pool.features.tolist(),

@@ -1,5 +1,7 @@
 """Find out which server is at an address, and which model it has."""
 
+import dataclasses
+import logging
 from typing import TYPE_CHECKING, Any
 
 from rocjax.errors import InputError, suggest
@@ -8,6 +10,8 @@ from rocjax.sampling.servers.rewards.connection import Connection
 
 if TYPE_CHECKING:
     from rocjax.verifiers.transformer.text import Reader
+
+log = logging.getLogger(__name__)
 
 APIS = ("rocjax", "vllm", "sglang", "openrlhf")
 
@@ -68,8 +72,8 @@ def discover(
             )
         return _rocjax(connection, card)
     if api == "openrlhf":
-        own = reader(None, _OPENRLHF_LENGTH, _SPARE_TOKENS)
-        return apis.OpenRlhf(connection, "/get_reward", model or "openrlhf", {"url": root}, own)
+        found = reader(None, _OPENRLHF_LENGTH, _SPARE_TOKENS)
+        return apis.OpenRlhf(connection, "/get_reward", model or "openrlhf", {"url": root}, found)
     if "id" not in card:
         raise InputError(f"{root} does not list its models. Name one with --served-model.")
     name, limit = card["id"], card.get("max_model_len")
@@ -81,11 +85,22 @@ def discover(
         if card.get("parent"):
             raise InputError(f"{name!r} is a LoRA adapter, which rocjax cannot ask SGLang for.")
         facts = {field: info.get(field) for field in ("model_path", "weight_version")}
-        own = reader(info.get("tokenizer_path"), limit and limit - _SPARE_TOKENS)
-        return apis.Sglang(connection, "/classify", name, facts, own)
+        found = reader(info.get("tokenizer_path"), limit and limit - _SPARE_TOKENS)
+        return apis.Sglang(connection, "/classify", name, facts, found)
     path = "/pooling" if endpoint == "/pooling" else "/classify"
-    maker = reader(card.get("root"), limit) if tokenizer or text_form or max_length else None
-    return apis.Vllm(connection, path, name, {"root": card.get("root"), "path": path}, maker)
+    vllm = apis.Vllm(connection, path, name, {"root": card.get("root"), "path": path})
+    if not (tokenizer or text_form or max_length):
+        try:
+            if not texts.needs_tokens(found := reader(card.get("root"), None)):
+                return dataclasses.replace(vllm, markup=found.markup)
+        except InputError:
+            log.warning(
+                "The tokenizer of %s is not at hand, so the server makes the tokens. Its scores "
+                "are wrong if the model's pad token is EOS. --tokenizer rules that out.",
+                name,
+            )
+            return vllm
+    return dataclasses.replace(vllm, reader=reader(card.get("root"), limit))
 
 
 def _cards(reply: Any) -> list[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""What a served model must be given, where its server does not apply the chat template."""
+"""What a served model must be given, so that it reads what it would read on this machine."""
 
 import dataclasses
 import hashlib
@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from rocjax.errors import InputError
 from rocjax.files import read_json
-from rocjax.pools.pool import Pool, Prompt
+from rocjax.pools.pool import Pool, prompt_text
+from rocjax.pools.reading.messages import template_role
 from rocjax.urls import local_path
+from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation
+from rocjax.verifiers.transformer.template import render, with_reply
 
 if TYPE_CHECKING:
     from rocjax.verifiers.transformer.text import Reader, Tokens
@@ -33,7 +36,7 @@ def load_reader(source: str, form: str | None, max_length: int | None) -> "Reade
     from rocjax.verifiers.transformer import readers
     from rocjax.verifiers.transformer.options import PUBLISHED
     from rocjax.verifiers.transformer.source import CONFIG_FILE, hub_errors, load_tokenizer
-    from rocjax.verifiers.transformer.text import Reader
+    from rocjax.verifiers.transformer.text import TEXT_VERSION, Reader
 
     folder = local_path(source, "a tokenizer's folder").expanduser()
     if not folder.is_dir():
@@ -45,7 +48,12 @@ def load_reader(source: str, form: str | None, max_length: int | None) -> "Reade
     config = read_json(folder / CONFIG_FILE) if (folder / CONFIG_FILE).is_file() else {}
     options = dataclasses.replace(PUBLISHED, text_form=form or "auto")
     form = readers.text_form(options, config, tokenizer, source)
-    reader = Reader(tokenizer, cast(Any, _Decoder()), max_length or _NO_LIMIT, None, form)
+    limit = max_length or _NO_LIMIT
+    if version := readers.exported_version(config, folder, source):
+        limit = min(limit, tokenizer.model_max_length)  # as many tokens as its run read
+    # Servers read a text's last token, where transformers reads the last that is not this one.
+    pad, decoder = config.get("pad_token_id"), cast(Any, _Decoder())
+    reader = Reader(tokenizer, decoder, limit, pad, form, version=version or TEXT_VERSION)
     readers.rewrite_template(reader, training=False)
     return reader
 
@@ -64,31 +72,35 @@ def describe(reader: "Reader") -> dict[str, Any]:
     tokenizer = reader.copy_tokenizer()
     content = f"{tokenizer.backend_tokenizer.to_str()}{tokenizer.chat_template}"
     digest = hashlib.sha256(content.encode()).hexdigest()[:32]
-    return {"tokenizer": digest, "text_form": reader.form, "max_length": reader.max_length}
+    text = {"text_form": reader.form, "text_version": reader.version, "pad": reader.pad}
+    return {"tokenizer": digest, "max_length": reader.max_length, **text}
 
 
-def conversation(prompt: Prompt | None, response: str) -> list[dict[str, str]]:
-    """Return chat messages that end with the response."""
-    if prompt is None or isinstance(prompt, str):
-        prompt = [{"role": "user", "content": prompt or ""}]
-    turns = [*prompt, {"role": "assistant", "content": response}]
-    # JSON allows lone surrogates, and tokenizers reject them.
-    return [
-        {**turn, "content": turn["content"].encode(errors="replace").decode()} for turn in turns
-    ]
+def needs_tokens(reader: "Reader") -> bool:
+    """Whether a server that is sent messages would read other tokens, or lose some unnoticed."""
+    (item,) = dataclasses.replace(reader, pad=None)(Pool("", "?", responses=["<think>1</think>2"]))
+    is_cut = reader.max_length < _NO_LIMIT
+    return item.ids[-1] == reader.pad or item.dropped or is_cut or not reader.chat
+
+
+def messages(pool: Pool, markup: Markup) -> list[dict[str, str]]:
+    """Return the conversation of a pool with one response."""
+    prompt, (response,) = conversation(pool, pool.need("responses"), markup)
+    turns = with_reply(as_chat(prompt), response)
+    return [{**turn, "role": template_role(turn["role"])} for turn in turns]
 
 
 def openrlhf_texts(reader: "Reader", pool: Pool, items: Sequence["Tokens"]) -> list[str]:
     """Write texts as OpenRLHF's reward data set does. Its server adds no special tokens."""
     tokenizer, texts = reader.tokenizer, []
-    for response, item in zip(pool.need("responses"), items, strict=True):
-        chat = conversation(pool.prompt, response)
+    prompt, responses = reader.conversation(pool, pool.need("responses"))
+    for response, item in zip(responses, items, strict=True):
         if item.cut:
             text = tokenizer.decode(item.ids.tolist(), clean_up_tokenization_spaces=False)
         elif reader.chat:
-            text = tokenizer.apply_chat_template(chat, tokenize=False)
+            (text,) = render(tokenizer, [with_reply(as_chat(prompt), response)])
         else:
-            text = "\n".join(turn["content"] for turn in chat[:-1]) + chat[-1]["content"]
+            text = prompt_text(prompt) + response
         if reader.form != "grpo" and (end := tokenizer.eos_token):
             text = text if reader.form == "trl" else text.rstrip("\n")
             if not text.endswith(end):

@@ -18,9 +18,10 @@ from rocjax.sampling.servers.rewards import apis, texts
 from rocjax.sampling.servers.rewards.connection import Connection
 from rocjax.sampling.servers.rewards.discovery import APIS, discover, split_address
 from rocjax.sampling.servers.workers import Workers
-from rocjax.tallies import tally
+from rocjax.tallies import Tally, tally
 
 _CHARACTERS_AT_ONCE = 2**19  # in a request, with the prompt counted for each response
+_CONSTANT_AFTER = 8  # distinct texts with one score
 _CUT_HINT = " Pass --max-length, and longer texts will lose their middle."
 
 
@@ -36,7 +37,7 @@ class ServedVerifier:
         api: `rocjax`, `vllm`, `sglang` or `openrlhf`. By default the server is asked.
         model: The model's name on a server that has several.
         tokenizer: The Hub name or folder of the model's tokenizer and chat template. OpenRLHF needs
-            it. SGLang names its own, and vLLM applies the template itself if there is none.
+            it. SGLang names its own, and so does vLLM.
         text_form: The text that the model reads, as for `load_verifier`.
         max_length: The most tokens that the server reads. A longer text loses its middle.
         api_key_env: The environment variable that holds the key, if the server needs one.
@@ -73,7 +74,7 @@ class ServedVerifier:
             raise InputError(f"There is no API {api!r}. {suggest(api, APIS)}")
         key = access.read_key(api_key_env, required=api_key_env != access.REWARD_KEY_ENV)
         root, endpoint = split_address(url)
-        self._concurrency = concurrency
+        self._concurrency, self._varies = concurrency, False
         self._api = discover(
             Connection(root, key, retries, timeout),
             endpoint,
@@ -196,7 +197,22 @@ class ServedVerifier:
             for warning in own.warnings
         )
         tally(warnings, len(found))
+        self._check_varies([part.scores for pool in parts for part in pool.values()])
         return found
+
+    def _check_varies(self, replies: Sequence[NDArray[np.float64]]) -> None:
+        """Point out a server that has so far given every text the same score."""
+        scores = np.concatenate([[], *(reply[:, self.head] for reply in replies)])
+        self._varies |= len(set(scores)) > 1
+        if self._varies or len(scores) < _CONSTANT_AFTER:
+            return
+        said = f"{self._api.connection.root} gives every response the same score, {scores[0]:g}"
+        if scores[0] == 1 and isinstance(self._api, apis.Vllm | apis.Sglang):
+            raise ServerError(
+                f"{said}, as a softmax or a normalisation of one output does. Turn that off in "
+                "the server's pooler settings, or serve the model with `rocjax serve`."
+            )
+        tally([Tally(f"{said}, so they all tie.", 1)], 1)
 
     def _distinct(self, pool: Pool) -> NDArray[np.intp]:
         """Number the responses. Repeats are sent once, so that they tie whatever the batch."""

@@ -37,6 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="read the votes' answers with this grader, and keep the labels "
         "(default: that of --grade, or else the pools' own answers)",
     )
+    add(
+        "--keep-shared-queries",
+        action="store_true",
+        help="also plan on queries that are in a verifier's training data",
+    )
     add("--cap", type=int, metavar="M", help="the most responses for one query (median pool size)")
     add("--seed", type=int, default=0, help="seeds the folds, votes and intervals (%(default)s)")
     add("--out", required=True, metavar="FILE", help="where to save the plan, as JSON")
@@ -68,6 +73,7 @@ def _plan(args: argparse.Namespace) -> None:
         unit=args.unit,
         prices=prices,
         target_from=args.target_from,
+        keep_shared_queries=args.keep_shared_queries,
     )
     plan.save(args.out, overwrite=args.overwrite)
     print(f"{plan}\nSaved the plan to {args.out}")

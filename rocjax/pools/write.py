@@ -69,13 +69,13 @@ def write_rows(rows: Iterable[dict[str, Any]], path: PathLike, *, overwrite: boo
     """Write rows atomically, one at a time, in the format that the name asks for."""
     check_output(path, overwrite=overwrite)
     lines = map(as_line, rows)
-    with atomic(path, overwrite=overwrite) as scratch, ExitStack() as stack:
+    with atomic(path, overwrite=overwrite) as new, unnamed(new) as scratch, ExitStack() as stack:
         if format_suffix(path) == ".parquet":
             from rocjax.pools.parquet import write_parquet  # slow to import
 
             write_parquet(lines, scratch)
             return
-        file: Any = stack.enter_context(stack.enter_context(unnamed(scratch)).open("wb"))
+        file: Any = stack.enter_context(scratch.open("wb"))
         if _compression(path) == "gzip":
             file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
         elif _compression(path) == "zstd":

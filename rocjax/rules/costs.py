@@ -1,7 +1,6 @@
 """What a budget counts: responses or their tokens, and a verifier's price for each response."""
 
 import dataclasses
-import logging
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -16,8 +15,6 @@ from rocjax.rules.values import Values
 from rocjax.rules.votes import Floats
 
 UNITS = ("responses", "tokens")
-
-log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,10 +74,9 @@ def _price(pool: Pool, verifier: str, prices: Mapping[str, float]) -> float:
             needed.extend([own for own in score_note(pool, name).reads if own not in needed])
     inherited = math.fsum(prices.get(name, 0) for name in set(needed))
     if verifier in prices and prices[verifier] < inherited:
-        log.warning(
-            "Warning: the price of %s is %g, but the score columns that it reads cost %g. A price "
-            "must include them, so leave it out or raise it.",
-            *(verifier, prices[verifier], inherited),
+        raise InputError(
+            f"The price of {verifier} is {prices[verifier]:g}, but the score columns that it reads "
+            f"cost {inherited:g}. A price must include them, so leave it out or raise it."
         )
     return float(prices.get(verifier, inherited))
 

@@ -9,8 +9,17 @@ import jax
 import rocjax
 from rocjax.compute.devices import Devices
 from rocjax.errors import InputError
-from rocjax.files import PathLike, atomic, refuse_existing, remove_folder, write_text
+from rocjax.files import (
+    PathLike,
+    atomic,
+    read_json,
+    refuse_existing,
+    remove_folder,
+    write_json,
+    write_text,
+)
 from rocjax.runs.folder import Run
+from rocjax.runs.identity import RUN_KEY, files_digest
 from rocjax.runs.loading import load_run
 from rocjax.runs.trained import TrainedVerifier
 from rocjax.urls import local_path, resolved
@@ -19,6 +28,8 @@ from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.source import (
     CARD_FILE,
     CARD_TAG,
+    CONFIG_FILE,
+    SINGLE_FILE,
     has_export_card,
     tokenizer_class,
 )
@@ -74,6 +85,9 @@ def export(
     with atomic(out) as scratch, jax.default_device(devices.mesh.devices.flat[0]):
         scratch.mkdir(0o700 if out.exists() else 0o777)  # It then takes the old folder's mode.
         write_model(model, trained.head, scratch)
+        weights = trained._identities[trained.head]["weights"]
+        origin = {RUN_KEY: {"weights": weights, "files": files_digest([scratch / SINGLE_FILE])}}
+        write_json(scratch / CONFIG_FILE, read_json(scratch / CONFIG_FILE) | origin)
         loader = tokenizer_class(model.blueprint.reader.copy_tokenizer(), scratch)
         if loader != "AutoTokenizer":
             log.warning("AutoTokenizer changes this tokenizer. Load it with %s.", loader)
@@ -141,7 +155,7 @@ def _card(trained: TrainedVerifier, model: Transformer, loader: str) -> str:
         f"pipeline_tag: {task}",
         *([f"base_model: {json.dumps(blueprint.name)}"] if blueprint.commit else []),
         "tags:",
-        CARD_TAG,
+        f"- {CARD_TAG}",
         "- reward-model",
         "---",
         "",
@@ -165,7 +179,8 @@ def _card(trained: TrainedVerifier, model: Transformer, loader: str) -> str:
         usage(model, loader),
         "```",
         "",
-        describe_cut(blueprint.reader)
+        "Give it a prompt and responses without a template's markers, end tokens or padding. "
+        + describe_cut(blueprint.reader)
         + " Keep the tokenizer's pad token and its padding on the right." * classifier,
         "",
         _use_in_trl(blueprint),

@@ -18,6 +18,7 @@ from rocjax.files import PathLike
 from rocjax.runs.checkpoints import best_record
 from rocjax.runs.config import Config, head_names
 from rocjax.runs.folder import Run
+from rocjax.runs.identity import files_digest
 from rocjax.runs.trained import TrainedVerifier
 from rocjax.urls import as_path, as_url, resolved
 from rocjax.verifiers.build import restore
@@ -142,7 +143,8 @@ def _load_published(
         "max_length": max_length,
         **_step_arguments(steps),
     }
-    return TrainedVerifier(name, config, (head,), 0, {}, network, weights, {}, arguments)
+    files = files_digest(model.blueprint.files)
+    return TrainedVerifier(name, config, (head,), 0, {}, network, weights, {}, arguments, files)
 
 
 def _step_arguments(steps: StepSettings) -> dict[str, Any]:

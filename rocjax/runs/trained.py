@@ -1,6 +1,7 @@
 """A verifier ready to score: from a run, or a published reward model."""
 
 import dataclasses
+import functools
 import html
 import math
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,7 @@ from rocjax.pools.overlap import seen_before, warn_seen
 from rocjax.pools.pool import Pool, Prompt, given_pool
 from rocjax.pools.score_notes import with_score_note
 from rocjax.runs.config import Config
+from rocjax.runs.identity import head_identities
 from rocjax.verifiers.dense import DenseVerifier
 
 
@@ -45,6 +47,7 @@ class TrainedVerifier:
     _seen: Mapping[str, set[str]] = dataclasses.field(repr=False)
     # With these, `load_verifier` gives it again in another process or on other devices.
     _arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    _files_digest: str | None = None  # of a published model's weight files
 
     @property
     def model(self) -> Verifier:
@@ -55,6 +58,10 @@ class TrainedVerifier:
     def _columns(self) -> Sequence[str]:
         """The score columns that it reads, which a plan must pay for and a sampler compute."""
         return self.config.columns or ()
+
+    @functools.cached_property
+    def _identities(self) -> tuple[dict[str, Any], ...]:
+        return head_identities(self)
 
     def score(self, prompt: Prompt | None, responses: Sequence[Any]) -> NDArray[np.float64]:
         """Score the responses to one prompt.
@@ -85,7 +92,8 @@ class TrainedVerifier:
         """Add the verifier's scores to pools as a column.
 
         It warns of queries that the run has seen, and refuses to replace a column. For reports and
-        plans, `score_notes` in a pool's `extra` marks such a query and any columns that were read.
+        plans, `score_notes` in a pool's `extra` marks such a query, any columns that were read, and
+        which verifier this is.
 
         A verifier of steps adds `step_scores` under the same name, and `steps` if it split them.
 
@@ -128,8 +136,9 @@ class TrainedVerifier:
         scored = []
         for pool, own, seen in zip(pools, heads, seen_in, strict=True):
             note = {"reads": list(self._columns), "seen_in": seen}
-            for column, scores in zip(columns, own.T, strict=True):
-                pool = with_score_note(pool.with_scores(column, scores), column, **note)
+            for column, scores, identity in zip(columns, own.T, self._identities, strict=True):
+                pool = pool.with_scores(column, scores)
+                pool = with_score_note(pool, column, **note, identity=identity)
             scored.append(pool)
         return scored
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # imported where used, because it brings SciPy and Matplotlib
     from rocjax.evaluation import Interval
     from rocjax.sampling.selection.plan_file import StoredPlan
 
-_FIRST_FORMAT, _VOTES_FORMAT, _TARGETS_FORMAT = _FORMATS = 1, 2, 3
+_FORMAT = 4
 _INTERVALS = ("accuracy", "cost", "fitted_accuracy", "total_cost", "gain", "true_accuracy")
 
 
@@ -52,6 +52,8 @@ class Plan:
         target_from: What made a response good: `labels`, `rewards`, `majority` or `score.NAME`.
         true_accuracy: If that is not `labels` but the pools had them, the accuracy by those labels,
             cross-validated as `accuracy` is.
+        identity: What tells the verifier from another, such as its weights, its text form and its
+            length. It is None if the scores did not come from rocjax, and in older plans.
     """
 
     verifier: str
@@ -72,6 +74,7 @@ class Plan:
     replace: bool = True
     target_from: str = "labels"
     true_accuracy: "Interval | None" = None
+    identity: Mapping[str, Any] | None = dataclasses.field(default=None, hash=False)
 
     def __repr__(self) -> str:
         value = f"{self._target.noun} {self.accuracy.mean:{self._spec}}"
@@ -174,24 +177,14 @@ class Plan:
             return "The vote counts identical responses."
         return f"The vote counts the answers that the {self.grader!r} grader reads."
 
-    @property
-    def _format(self) -> int:
-        if self.target_from != "labels":  # An older reader would take a reward for an accuracy.
-            return _TARGETS_FORMAT
-        # A reader of the first format would take a vote for BoN, and any budget for responses.
-        return _VOTES_FORMAT if self.rule.vote or self.total_cost else _FIRST_FORMAT
-
     def _stored(self) -> dict[str, Any]:
         settings = {name: value for name, value in vars(self.rule).items() if value is not None}
-        stored = vars(self) | {
+        return vars(self) | {
             "rule": {"kind": self.rule.kind, "cap": None, "threshold": None} | settings,
             **{name: (own := getattr(self, name)) and own._asdict() for name in _INTERVALS},
             "baseline": self.baseline and self.baseline._stored(),
             "prices": dict(self.prices),
         }
-        if self._format < _TARGETS_FORMAT:  # The older readers refuse a field that is new.
-            del stored["target_from"], stored["true_accuracy"]
-        return stored
 
     @classmethod
     def _restored(cls, stored: "StoredPlan") -> Self:
@@ -211,7 +204,7 @@ class Plan:
             overwrite: Whether to replace it if it exists.
         """
         refuse_existing(path, overwrite=overwrite)
-        write_json(path, {"rocjax_plan": self._format, **self._stored()})
+        write_json(path, {"rocjax_plan": _FORMAT, **self._stored()})
 
 
 def _bounded(interval: "Interval", spec: str) -> str:
@@ -233,17 +226,12 @@ def load_plan(path: PathLike) -> Plan:
     stored = read_json(path)
     if not isinstance(stored, dict) or "rocjax_plan" not in stored:
         raise InputError(f"{path} is not a plan.")
-    if stored["rocjax_plan"] not in _FORMATS:
+    if stored["rocjax_plan"] not in range(1, _FORMAT + 1):
         raise InputError(f"{path} is a plan from a newer rocjax. Upgrade to read it.")
     from rocjax.sampling.selection.plan_file import read_plan  # pydantic is slow to import
 
-    version = stored.pop("rocjax_plan")
+    del stored["rocjax_plan"]
     plan = Plan._restored(read_plan(stored, str(path)))
-    if version < plan._format:
-        lacks = "no target_from" if plan._format == _TARGETS_FORMAT else "no vote and no total_cost"
-        raise InputError(
-            f"{path}: the plan is damaged at rocjax_plan: format {version} has {lacks}."
-        )
     cap, cost = plan.rule.cap, plan.cost.mean
     if cost > cap * (1 + 1e-6) or (not plan.rule.stops_early and cost < cap * (1 - 1e-6)):
         logging.getLogger(__name__).warning(

@@ -79,6 +79,7 @@ class StoredPlan(_Stored):
     replace: bool = True
     target_from: str = Field("labels", pattern=r"^(labels|rewards|majority|score\.(?s:.*))$")
     true_accuracy: StoredInterval | None = None
+    identity: dict[str, str | int] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -4,12 +4,15 @@ import dataclasses
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from rocjax.errors import InputError, check_whole
 from rocjax.pools import Pool
-from rocjax.pools.targets import Target
+from rocjax.pools.overlap import without_seen_queries
+from rocjax.pools.score_notes import score_note
+from rocjax.pools.targets import Target, check_rewards
 from rocjax.rules.answers import (
     find_answers,
     find_grader,
@@ -41,6 +44,7 @@ def make_plan(
     unit: str = "responses",
     prices: Mapping[str, float] | None = None,
     target_from: str | None = None,
+    keep_shared_queries: bool = False,
 ) -> Plan:
     """Recommend a verifier and a rule that can be deployed.
 
@@ -48,17 +52,17 @@ def make_plan(
     fitted settings is chosen only if it is clearly ahead of the simpler ones.
 
     Args:
-        pools: Scored pools with labels or another target, on queries that trained no verifier.
+        pools: Scored pools with labels or another target.
         budget: The mean cost that a query may have, in `unit`. The plan is the most accurate.
         target: Instead, the accuracy or reward to reach. The plan is the cheapest.
         verifiers: The score columns to choose from, and the addresses of any served reward models.
-            By default these are all columns but the target's, less any that restates the label
-            while there is something else to choose.
+            By default these are all columns but the target's, less any that restates the label.
         cap: The most responses that one query may take. By default the median size of the pools,
             past which they say little.
         seed: Seeds the folds, the votes' orders and the intervals.
         votes: Also consider the rules that count answers. Without it the candidates are Best-of-N
-            and capped RS, and a warning says if a vote would do clearly better.
+            and capped RS, and a warning says if a vote would do clearly better. Votes are left
+            out where a count leaks the target: in pools kept to a quota, and for `majority`.
         grader: Reads a vote's answers from the responses: `number`, `math` or `choice`. By default
             the pools' own answers count, and the plan records the grader that reproduces them.
         unit: What a cost counts: `responses`, or the `tokens` that the generator wrote.
@@ -66,6 +70,7 @@ def make_plan(
             or for a run on score columns the sum of their prices.
         target_from: What makes a response good: `labels`, `rewards`, `majority` (it has the pool's
             most frequent answer) or a score column. The default is labels, or else rewards.
+        keep_shared_queries: Also use the queries on which one of the verifiers was trained.
 
     Returns:
         The plan, with the accuracy (or reward) and the cost to expect on new queries.
@@ -78,29 +83,34 @@ def make_plan(
     measure = Target.of(pools, target_from)
     goal = _goal(budget, target, unit, measure)
     check_whole("seed", seed, 0)
-    if len(pools) < 2:
-        raise InputError("A plan needs at least two queries, and is of use with a hundred or more.")
+    _need_two(pools)
     if grader is not None:
         pools = with_answers(pools, grader)
     check_pools(pools, measure)
-    cap = _cap(pools, cap)
+    check_rewards(pools, measure)
     pools, columns = with_served_scores(pools, _verifiers(pools, verifiers, votes, measure))
     names = list(dict.fromkeys(name for own in columns.values() for name in own))
+    if not keep_shared_queries:
+        _need_two(pools := without_seen_queries(pools, names))
+    cap = _cap(pools, cap)
     prices = {name: p for key, p in (prices or {}).items() for name in columns.get(key, [key])}
     costs = Costs.of(pools, names, unit, prices)
     checked = measured_pools(pools, measure)
-    names = _warn_of_findings(checked, names, measure, named=verifiers is not None, votes=votes)
     labelled = all(pool.labels is not None for pool in pools)
-    leaks = labelled and looks_curated(pools)
-    suggests_vote = not (leaks or measure.kind == "majority")
-    answers = need_answers(pools) if votes else find_answers(pools) if suggests_vote else None
-    if leaks:
+    leak = _vote_leak(pools, measure, labelled=labelled)
+    if votes and leak:
+        if not names:
+            raise InputError(f"Votes cannot be planned, as {leak}, and the pools have no scores.")
+        log.warning("Votes are left out of the plan, as %s.", leak)
+        votes = False
+    identities = {name: _identity(pools, name) for name in names}
+    names = _usable(checked, identities, measure, named=verifiers is not None, votes=votes)
+    answers = need_answers(pools) if votes else None if leak else find_answers(pools)
+    if measure.column in names:
         log.warning(
-            "Warning: many pools hold exactly the same number of correct or of wrong responses, as "
-            "if kept to a quota. Then the plan describes these pools and not the generator%s",
-            ", and a vote count leaks the label. Plan without votes." if votes else ".",
+            "Warning: %s is both the target and a way to select, which inflates its %s.",
+            *(printable(measure.column), measure.noun),
         )
-    _warn_of_circles(measure, names, votes)
 
     everything = Search.over(
         pools, names, answers, costs, [goal], cap=cap, seed=seed, target=measure
@@ -109,7 +119,7 @@ def make_plan(
     planner = _Planner(
         goal,
         costs,
-        names[0] if names else "",
+        {name: identities[name] for name in names},
         seed,
         search.groups,
         measure,
@@ -140,14 +150,14 @@ def make_plan(
 
 @dataclasses.dataclass(frozen=True)
 class _Planner:
-    """Puts intervals on choices. `first_verifier` is named in a plan whose rule needs none.
+    """Puts intervals on choices. The first verifier is named in a plan whose rule needs none.
 
     `labelled` has the pools if their labels give a true accuracy beside another target.
     """
 
     goal: Goal
     costs: Costs
-    first_verifier: str
+    identities: Mapping[str, Mapping[str, Any] | None]
     seed: int
     groups: Ints | None
     measure: Target
@@ -178,8 +188,10 @@ class _Planner:
         if self.costs.unit != "responses" or self.costs.prices:
             total_cost = mean_interval(chosen.cost, seed=seed, groups=groups)
         budget, target = (None if value == math.inf else value for value in self.goal)
+        verifier = next(iter(self.identities), "") if chosen.verifier is None else chosen.verifier
         return Plan(
-            verifier=self.first_verifier if chosen.verifier is None else chosen.verifier,
+            verifier=verifier,
+            identity=self.identities.get(verifier),
             rule=chosen.rule,
             accuracy=mean_interval(choice.held_out, bounds=bounds, seed=seed, groups=groups),
             # The cost is the chosen rule's own, as a fold may choose one that costs otherwise.
@@ -236,31 +248,61 @@ def _held_out_accuracy(choice: Choice, pools: Sequence[Pool], seed: int) -> Floa
     return accuracy
 
 
-def _warn_of_circles(measure: Target, names: Sequence[str], votes: bool) -> None:
-    if measure.column in names or (votes and measure.kind == "majority"):
+def _need_two(pools: Sequence[Pool]) -> None:
+    if len(pools) < 2:
+        raise InputError("A plan needs at least two queries, and is of use with a hundred or more.")
+
+
+def _vote_leak(pools: Sequence[Pool], measure: Target, *, labelled: bool) -> str | None:
+    """Say why a count of answers would give the target away, if it would."""
+    if labelled and looks_curated(pools):
         log.warning(
-            "Warning: %s is both the target and a way to select, which inflates its %s.",
-            printable(measure.column or "the majority"),
-            measure.noun,
+            "Warning: many pools hold exactly the same number of correct or of wrong responses, as "
+            "if kept to a quota. Then the plan describes these pools and not the generator."
         )
+        return "a vote count leaks the label in pools that were kept to a quota"
+    return "they agree with the majority by construction" if measure.kind == "majority" else None
 
 
-def _warn_of_findings(
-    pools: Sequence[Pool], names: list[str], measure: Target, *, named: bool, votes: bool
+def _identity(pools: Sequence[Pool], name: str) -> Mapping[str, Any] | None:
+    """Return what the pools' notes say of a column's verifier, on which they must agree."""
+    first = None
+    for pool in pools:
+        if (found := score_note(pool, name).identity) and found != (first := first or found):
+            raise InputError(
+                f"{pool.origin}: its scores {name!r} came from another verifier than those of the "
+                f"pools before it ({found}, and not {first}). Score all pools with one."
+            )
+    return first
+
+
+def _usable(
+    pools: Sequence[Pool],
+    identities: Mapping[str, Any],
+    measure: Target,
+    *,
+    named: bool,
+    votes: bool,
 ) -> list[str]:
     """Warn of what would make the plan misleading, and return the verifiers to choose from."""
     from rocjax.evaluation.statistics.findings import check_data, usable_verifiers
 
+    names = list(identities)
     findings = check_data(pools, names, measure)
     for finding in findings:
         log.warning("Warning: %s", printable(str(finding)))
     usable = usable_verifiers(names, findings)
-    if named or usable == names or not (usable or votes):
+    if not (usable or votes):  # A model that rocjax ran is no reward from the reference.
+        usable = [n for n in names if identities[n] and not score_note(pools[0], n).reads]
+    if named or usable == names:
         return names
-    log.warning(
-        "The plan leaves out %s. If a deployment can compute such a score, name it with --only.",
-        printable(", ".join(name for name in names if name not in usable)),
+    advice = (
+        f"The plan leaves out {printable(', '.join(n for n in names if n not in usable))}. If a "
+        "deployment can compute such a score, name it with --only."
     )
+    if not (usable or votes):
+        raise InputError(f"Every score restates the label. {advice}")
+    log.warning("%s", advice)
     return usable
 
 

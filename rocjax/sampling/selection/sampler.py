@@ -1,7 +1,6 @@
 """Put a verifier to work: draw responses for a prompt, and select one by a rule."""
 
 import dataclasses
-import logging
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
@@ -16,8 +15,6 @@ from rocjax.rules.votes import NO_ANSWER, Tally
 from rocjax.sampling.selection.plan import Plan
 from rocjax.sampling.selection.served import connected
 from rocjax.words import shown
-
-log = logging.getLogger(__name__)
 
 
 class Scorer(Protocol):
@@ -55,7 +52,7 @@ class Sampler:
         generate: `generate(prompt, n)` returns a list of `n` new responses, or of fewer.
         verifier: Anything with `score(prompt, responses)`, or the address of a served reward
             model. A majority vote also takes None.
-        plan: A `Plan`, or a bare `Rule`.
+        plan: A `Plan`, which refuses another verifier than its own, or a bare `Rule`.
         batch_size: How many responses to ask for at once: by default one under a rule that can stop
             early, and otherwise all. A larger batch waits less and is as accurate, but costs more
             than the plan says.
@@ -87,8 +84,8 @@ class Sampler:
                 scorers = {name: _as_scorer(scorer) for name, scorer in self.scorers.items()}
                 object.__setattr__(self, "scorers", scorers)
             self._check_scorers(self.verifier, ())
-            if not planned_address:
-                self._warn_of_another_verifier()
+            if isinstance(self.plan, Plan):
+                _check_verifier(self.plan, self.verifier, same_address=planned_address)
 
     def _check_scorers(self, verifier: Any, readers: tuple[str, ...]) -> None:
         columns = _columns_read(verifier)
@@ -101,23 +98,6 @@ class Sampler:
             if name in readers:
                 raise InputError(f"scorers[{name!r}] reads the column that it is to compute.")
             self._check_scorers((self.scorers or {})[name], (*readers, name))
-
-    def _warn_of_another_verifier(self) -> None:
-        name = getattr(self.verifier, "name", None)
-        if not (isinstance(self.plan, Plan) and isinstance(name, str)):
-            return
-        run: Any = self.verifier
-        if len(getattr(run, "heads", ())) > 1:
-            name = f"{name}/{run.heads[run.head]}"
-        # A plan names a run by its folder's name, or by its path where that name is taken.
-        planned = "/" + "/".join(filter(None, self.plan.verifier.split("/")))
-        if not planned.endswith(f"/{name}"):
-            log.warning(
-                "Warning: the plan was made for the verifier %r, but the sampler has %r. Unless "
-                "these are the same, the plan's accuracy and cost do not hold, and a threshold "
-                "means nothing on the other's scores.",
-                *(self.plan.verifier, name),
-            )
 
     @property
     def _rule(self) -> Rule:
@@ -217,6 +197,32 @@ class Sampler:
                 f"The verifier must return {len(responses)} finite scores, but returned {scores}."
             )
         return scores.tolist()
+
+
+def _check_verifier(plan: Plan, verifier: Any, *, same_address: bool) -> None:
+    """Stop if the verifier is not the plan's. Without weights to compare, its name decides."""
+    head, planned = getattr(verifier, "head", 0), plan.identity or {}
+    found = verifier._identities[head] if hasattr(verifier, "_identities") else {}
+    shared = [key for key in planned if key in found]
+    faults = [
+        f"other {key}" if key == "weights" else f"{key} {found[key]!r}, and not {planned[key]!r}"
+        for key in shared
+        if found[key] != planned[key]
+    ]
+    name = getattr(verifier, "name", None)
+    if isinstance(name, str) and not (same_address or {"weights", "model"} & {*shared}):
+        name += f"/{verifier.heads[head]}" if len(getattr(verifier, "heads", ())) > 1 else ""
+        # A plan names a run by its folder's name, or by its path where that name is taken.
+        path = "/" + "/".join(filter(None, plan.verifier.split("/")))
+        faults += [] if path.endswith(f"/{name}") else [f"the name {name!r}"]
+    if faults:
+        raise InputError(
+            f"The plan was made for the verifier {plan.verifier!r}, but this one has {faults[0]}. "
+            "The plan's threshold, accuracy and cost mean nothing for other scores. Use that "
+            "verifier with the settings of the plan, or plan again with this one. If you know that "
+            "the scores are the same, set the plan's `verifier` to this one's name and its "
+            "`identity` to null."
+        )
 
 
 def _as_scorer(verifier: Any) -> Any:

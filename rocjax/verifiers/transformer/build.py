@@ -46,11 +46,12 @@ from rocjax.verifiers.transformer.source import (
     STEPS_KEY,
     TEXT_FORM_KEY,
     complete_config,
+    has_card_tag,
     load_tokenizer,
 )
 from rocjax.verifiers.transformer.steps.published import step_options, with_tag
 from rocjax.verifiers.transformer.steps.scoring import StepTransformer
-from rocjax.verifiers.transformer.template import rewrite
+from rocjax.verifiers.transformer.template import keep_reasoning, rewrite
 from rocjax.verifiers.transformer.text import TEXT_VERSION
 from rocjax.verifiers.transformer.tiny import tiny_config, tiny_tokenizer
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer, TunedTransformer
@@ -175,6 +176,8 @@ def language_model(
     if not causal or scores or is_token_classifier(found.config):
         kind = "a reward model" if causal else "an encoder"
         raise InputError(f"{model} is {kind}, so it gives no log-probabilities.")
+    if blueprint.reader.chat:
+        keep_reasoning(blueprint.reader.tokenizer)
     options = dataclasses.replace(options, readout="likelihood", likelihood="mean")
     blueprint = dataclasses.replace(blueprint, options=options)
     blueprint, weights = as_language_model(blueprint, weights, blueprint.files, model)
@@ -295,18 +298,21 @@ def _load(
     if training and found.value_head and options.readout == "head":
         log.info("Training starts from the value head of %s.", model)
     form = text_form(options, config, tokenizer, model)
+    # Only its model card can say how the training of a published head joined prompt and response.
+    guessed = "score.weight" in weights and form == "auto" and TEXT_FORM_KEY not in config
+    guessed &= architecture.causal and not tokenizer.chat_template and options.readout == "head"
+    if guessed and tokenizer.eos_token and has_card_tag(found.folder, "reward-trainer"):
+        form, guessed = "trl", False
     reader = reader_for(tokenizer, architecture, options, pad, form, version or TEXT_VERSION)
     date = rewrite_template(reader, training=training)
     warn_of_clock(reader, model)
-    kept = [] if options.tuning == "full" else files
+    kept = [] if training and options.tuning == "full" else files
     name = model if found.commit else found.folder.resolve().name
     blueprint = Blueprint(name, found.commit, config, kept, reader, None, options, date)
     blueprint, weights = as_language_model(blueprint, weights, files, model)
     if options.readout == "steps" and not training:
         return blueprint, weights  # Its tag is not yet settled.
-    # Nothing in a published head says how its training joined prompt and response.
-    guessed = "score.weight" in weights and form == "auto" and TEXT_FORM_KEY not in config
-    if guessed and architecture.causal and not (reader.chat or reader.joined):
+    if guessed:
         log.warning(
             "%s has no chat template, so it reads %s. If TRL trained it, it expects prompt + "
             'response + EOS: use --text-form trl (text_form="trl").',

@@ -10,6 +10,7 @@ import pydantic
 from numpy.typing import NDArray
 
 from rocjax.errors import InputError
+from rocjax.schema import checked
 from rocjax.verifiers.transformer.options import keeps_output_matrix
 from rocjax.verifiers.transformer.readout import Readout, check_room, closed, verdict_tokens
 from rocjax.verifiers.transformer.source import CONFIG_FILE, READOUT_KEY, complete_config
@@ -100,12 +101,8 @@ def as_exported(
 ) -> tuple[Blueprint, Weights]:
     """Add the readout that an export records."""
     architecture = blueprint.reader.architecture
-    try:
-        stored = ExportedReadout.model_validate(blueprint.config[READOUT_KEY])
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        field = ".".join(map(str, (READOUT_KEY, *first["loc"])))
-        raise InputError(f"{origin}: {CONFIG_FILE}, {field}: {first['msg']}.") from None
+    source = f"{origin}: {CONFIG_FILE}, {READOUT_KEY}"
+    stored = ExportedReadout(**checked(ExportedReadout, blueprint.config[READOUT_KEY], source))
     linear = np.array(stored.head or np.zeros(architecture.width), np.float32)[:, None]
     question, answers = tuple(stored.question or ()), stored.answers or ()
     if (

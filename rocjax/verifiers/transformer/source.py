@@ -38,14 +38,15 @@ READOUT_KEY = "rocjax_readout"
 STEPS_KEY = "rocjax_steps"
 """Where the config of an exported token classifier records how it treats steps."""
 CARD_FILE = "README.md"
-CARD_TAG = "- rocjax"
-"""The line of its model card by which an export is known."""
+CARD_TAG = "rocjax"
+"""The tag in its model card by which an export is known."""
 
 _TOKENIZER_FILE = "tokenizer.json"
 _VOCABULARIES = (_TOKENIZER_FILE, "vocab.txt", "vocab.json", "tokenizer.model")
 _LARGE_DOWNLOADS = [SINGLE_FILE, INDEX_FILE, "model-*.safetensors"]
 _DOWNLOADS = [
     CONFIG_FILE,
+    CARD_FILE,
     ADAPTER_CONFIG,
     ADAPTER_FILE,
     VALUE_HEAD_FILE,
@@ -170,8 +171,12 @@ def hub_errors(model: str) -> Iterator[None]:
 
 def has_export_card(folder: Path) -> bool:
     """Whether a folder has the model card of an export."""
+    return has_card_tag(folder, CARD_TAG)
+
+
+def has_card_tag(folder: Path, tag: str) -> bool:
     card = folder / CARD_FILE
-    return card.is_file() and CARD_TAG in card.read_text("utf-8", "replace").splitlines()
+    return card.is_file() and f"- {tag}" in card.read_text("utf-8", "replace").splitlines()
 
 
 def complete_config(config: Any, origin: str) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 import random
 import re
 import shlex
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -118,7 +119,7 @@ def test_the_command_saves_a_plan_that_loads(cli, tmp_path):
     assert status == 0 and "cross-validated" in printed
     assert load_plan(out) == make_plan(pools, budget=4, verifiers=["weak"])
     assert cli(*command, "--budget", 4)[0] == 2
-    out.write_text(json.dumps({"rocjax_plan": 4}))
+    out.write_text(json.dumps({"rocjax_plan": 5}))
     with pytest.raises(InputError, match="newer rocjax"):
         load_plan(out)
 
@@ -152,7 +153,10 @@ def test_a_stored_plan_with_a_vote_opens_whole(tmp_path):
     plan = load_plan(WITH_VOTE)
     assert plan.rule == Rule(8, vote="majority", confidence=0.8)
     plan.save(tmp_path / "plan.json")
-    assert json.loads((tmp_path / "plan.json").read_text()) == json.loads(WITH_VOTE.read_text())
+    saved, stored = (json.loads(file.read_text()) for file in (tmp_path / "plan.json", WITH_VOTE))
+    assert saved["baseline"].items() >= stored.pop("baseline").items()
+    assert saved.items() >= (stored | {"rocjax_plan": 4}).items()
+    assert load_plan(tmp_path / "plan.json") == plan
 
 
 def edited(folder, path, value):
@@ -179,7 +183,7 @@ def edited(folder, path, value):
         ("grader", "numbr", "Did you mean 'number'"),
         ("target", 0.9, "budget or a target"),
         ("accuracy.low", 0.99, "at accuracy"),
-        ("rocjax_plan", 1, "format 1 has no vote"),
+        ("identity", {"weights": []}, "at identity"),
     ],
 )
 def test_unknown_and_contradictory_fields_of_a_plan_are_refused(tmp_path, path, value, message):
@@ -211,7 +215,7 @@ def test_a_generator_must_return_a_list(returned):
 
 
 @pytest.mark.parametrize(
-    ("planned", "own", "warned"),
+    ("planned", "found", "refused"),
     [
         ("bo8", {"name": "bo8"}, False),
         ("runs/bo8/", {"name": "bo8"}, False),
@@ -220,7 +224,7 @@ def test_a_generator_must_return_a_list(returned):
         ("run/bon:8", {"name": "run", "heads": ("bon:2", "bon:8"), "head": 0}, True),
     ],
 )
-def test_a_plan_for_another_verifier_gets_a_warning(planned, own, warned, caplog):
+def test_the_verifier_of_an_older_plan_is_known_by_its_name(planned, found, refused):
     plan = dataclasses.replace(load_plan(WITH_VOTE.with_name("format-1.json")), verifier=planned)
-    Sampler(scripted(1), SimpleNamespace(score=AS_NUMBER.score, **own), plan)
-    assert ("was made for the verifier" in caplog.text) == warned
+    with pytest.raises(InputError, match="made for the verifier") if refused else nullcontext():
+        Sampler(scripted(1), SimpleNamespace(score=AS_NUMBER.score, **found), plan)

@@ -6,6 +6,7 @@ import json
 import threading
 import tracemalloc
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -85,10 +86,6 @@ def test_a_proxy_is_named_and_has_the_true_accuracy_beside_it(cli, tmp_path, tar
     blind = make_plan(changed(labels=lambda p: None), budget=3, target_from=target)
     assert (blind.rule, blind.accuracy) == (plan.rule, plan.accuracy)
 
-    out.write_text(json.dumps(json.loads(out.read_text()) | {"rocjax_plan": 2}))
-    with pytest.raises(InputError, match="format 2 has no target_from"):
-        load_plan(out)
-
 
 def test_a_target_that_also_selects_gets_a_warning(caplog):
     make_plan(POOLS, budget=3, target_from="judge", verifiers=["judge"])
@@ -97,11 +94,21 @@ def test_a_target_that_also_selects_gets_a_warning(caplog):
         make_plan(POOLS, target=9, target_from="rewards")
 
 
-def test_a_plan_for_labels_has_no_field_that_an_older_release_refuses(tmp_path):
-    make_plan(POOLS, budget=3).save(tmp_path / "plan.json")
-    text = (tmp_path / "plan.json").read_text()
-    assert json.loads(text)["rocjax_plan"] == 1
-    assert "target_from" not in text and "true_accuracy" not in text
+def test_votes_are_not_planned_against_the_majority(caplog):
+    plan = make_plan(POOLS, budget=6, votes=True, target_from="majority")
+    assert plan == make_plan(POOLS, budget=6, target_from="majority")
+    assert "agree with the majority by construction" in caplog.text
+
+
+def test_a_plan_of_format_3_opens():
+    plan = load_plan(Path(__file__).with_name("stored") / "format-3.json")
+    assert (plan.target_from, plan.identity) == ("rewards", None) and plan.true_accuracy
+
+
+def test_an_outlying_reward_stops_a_plan():
+    odd = dataclasses.replace(POOLS[0], rewards=[-1e9, *POOLS[0].rewards[1:]])
+    with pytest.raises(InputError, match="outlier"):
+        make_plan([odd, *POOLS[1:]], budget=3, target_from="rewards")
 
 
 def test_a_plan_is_shown_briefly_and_its_names_stay_text():
@@ -164,7 +171,7 @@ def address():
         server.shutdown()
 
 
-def test_an_address_is_a_verifier(address, caplog):
+def test_an_address_is_a_verifier(address):
     pools = POOLS[:6]
     plan = make_plan(pools, budget=6, verifiers=[address], prices={address: 1})
     stored = make_plan(pools, budget=6, verifiers=["v"], prices={"v": 1})
@@ -175,6 +182,5 @@ def test_an_address_is_a_verifier(address, caplog):
         return Sampler(lambda prompt, n: [next(left)], verifier, plan)("Q")
 
     assert select(address) == select(ReadsScore())
-    assert "the plan was made for" not in caplog.text
     with pytest.raises(InputError, match=r"rocjax\.load_verifier"):
         select("runs/bo4")

@@ -79,11 +79,6 @@ def test_the_command_suggests_a_vote_and_plans_one_that_a_sampler_follows(cli, t
     assert plain.rule.vote is None and vote.accuracy.low > plain.accuracy.mean
     assert vote == make_plan(pools, budget=6, votes=True) and vote.gain.low > 0
     assert vote.accuracy.low < run_live(vote, 600, GAP / 2)[0] < vote.accuracy.high
-    # The first release reads format 1 only, and would take any rule in it for capped RS.
-    formats = [
-        json.loads(path.read_text())["rocjax_plan"] for path in sorted(tmp_path.glob("*.json"))
-    ]
-    assert formats == [1, 2]
 
 
 def test_the_report_recommends_what_the_plan_chooses(pools):
@@ -124,7 +119,8 @@ def test_few_queries_and_many_useless_candidates_give_a_simple_rule():
 
 
 def test_a_rule_that_is_as_accurate_and_much_cheaper_is_preferred():
-    plan = make_plan([p.with_scores("v", p.labels) for p in natural_pools(40, 8)], budget=8)
+    perfect = [pool.with_scores("v", pool.labels) for pool in natural_pools(40, 8)]
+    plan = make_plan(perfect, budget=8, verifiers=["v"])
     assert plan.rule == Rule(8, 1) and plan.cost.mean < 3
 
 
@@ -155,10 +151,12 @@ def test_limits_of_the_pools_are_said(pools, caplog):
 
 def test_pools_kept_to_a_quota_get_a_warning_and_no_advice_to_vote(pools, caplog):
     kept = [p.take([*np.flatnonzero(p.labels)[:4], *np.flatnonzero(1 - p.labels)]) for p in pools]
-    make_plan(kept, budget=4)
+    plan = make_plan(kept, budget=4)
     assert "kept to a quota" in caplog.text and "vote" not in caplog.text
-    make_plan(kept, budget=4, votes=True)
+    assert make_plan(kept, budget=4, votes=True) == plan
     assert "a vote count leaks the label" in caplog.text
+    with pytest.raises(InputError, match="Votes cannot be planned"):
+        make_plan([dataclasses.replace(pool, scores={}) for pool in kept], budget=4, votes=True)
     assert set(evaluate(kept, budgets=[4]).metrics["deployment"]["kinds"]) == {"bon", "capped_rs"}
 
 
@@ -193,4 +191,4 @@ def test_a_plan_of_the_first_release_loads_and_behaves_as_it_did(tmp_path):
     plan.save(tmp_path / "again.json")
     assert load_plan(tmp_path / "again.json") == plan
     again, first = (json.loads(p.read_text()) for p in (tmp_path / "again.json", path))
-    assert all(again[key] == first[key] for key in first if key != "baseline")
+    assert all(again[key] == first[key] for key in first if key not in ("baseline", "rocjax_plan"))

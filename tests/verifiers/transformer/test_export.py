@@ -84,7 +84,8 @@ def test_train_export_and_score_again(cli, tmp_path):
 
     again = ("export", run, "--head", "bce", "--out")
     assert "already exists" in cli(*again, out)[1]
-    assert cli(*again, out, "--overwrite")[0] == 0
+    out.chmod(0o750)
+    assert cli(*again, out, "--overwrite")[0] == 0 and out.stat().st_mode & 0o777 == 0o750
     assert "`bce`" in (out / "README.md").read_text()
     for precious in (run, tmp_path, run / "run.json"):
         assert "other than an export" in cli(*again, precious, "--overwrite")[1]

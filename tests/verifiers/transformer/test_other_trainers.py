@@ -273,3 +273,9 @@ def test_what_a_model_is(model, kind, readout, checkpoint):
     backbone = transformers.AutoModel.from_pretrained(checkpoint(*model))
     size = sum(w.numel() for name, w in backbone.named_parameters() if "pooler" not in name)
     assert (found.kind, found.readout, found.size) == (kind, readout, size)
+
+
+def test_a_head_of_trl_without_a_template_reads_its_text(checkpoint, tmp_path):
+    folder = shutil.copytree(checkpoint("llama"), tmp_path / "model")
+    (folder / "README.md").write_text("---\ntags:\n- trl\n- reward-trainer\n---\n")
+    assert published(str(folder)).blueprint.reader.description == "prompt + response + EOS"

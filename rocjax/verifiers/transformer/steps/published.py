@@ -13,6 +13,7 @@ import numpy as np
 import pydantic
 
 from rocjax.errors import InputError
+from rocjax.schema import checked
 from rocjax.verifiers.transformer.model_config import is_token_classifier
 from rocjax.verifiers.transformer.options import STEP_REDUCTIONS, StepSettings, TransformerOptions
 from rocjax.verifiers.transformer.source import CONFIG_FILE, STEPS_KEY, complete_config
@@ -42,14 +43,8 @@ def step_options(
     if is_token_classifier(config) and given.tokens is not None:
         raise InputError(f"{origin} is a token classifier, so it takes no step_tokens.")
     if STEPS_KEY in config:
-        try:
-            stored = ExportedSteps.model_validate(config[STEPS_KEY])
-        except pydantic.ValidationError as error:
-            first = error.errors()[0]
-            field = ".".join(map(str, (STEPS_KEY, *first["loc"])))
-            raise InputError(f"{origin}: {CONFIG_FILE}, {field}: {first['msg']}.") from None
-        own = {"step_reduce": stored.reduce, "step_separator": stored.separator}
-        options = dataclasses.replace(options, **own)  # type: ignore[arg-type]
+        stored = checked(ExportedSteps, config[STEPS_KEY], f"{origin}: {CONFIG_FILE}, {STEPS_KEY}")
+        options = StepSettings(**stored).over(options)
     return dataclasses.replace(given.over(options), readout="steps")
 
 

@@ -75,16 +75,14 @@ def main_table(stats: Statistics, order: Sequence[str] | None = None) -> Table:
     best = [_leader(stats, at) if found else None for at in range(len(budgets))]
 
     def cells(name: str, points: Sequence[Point]) -> list[Cell | None]:
-        by_budget = {point.n: point for point in points}
-        return [
-            p
-            and interval_cell(
-                p.accuracy, p.low, p.high, stats.spec, strong=name == leader, mark=mark
-            )
-            for p, leader, mark in zip(
-                map(by_budget.get, stats.settings.budgets), best, marks, strict=True
-            )
-        ]
+        by_budget, row = {point.n: point for point in points}, list[Cell | None]()
+        for n, leader, mark in zip(stats.settings.budgets, best, marks, strict=True):
+            if (p := by_budget.get(n)) is None:
+                row.append(None)
+            else:
+                bounds = p.accuracy, p.low, p.high
+                row.append(interval_cell(*bounds, stats.spec, strong=name == leader, mark=mark))
+        return row
 
     if not found:
         curves = {title: stats.references[key] for key, title in _WITHOUT_SCORES.items()}

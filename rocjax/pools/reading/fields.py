@@ -76,15 +76,14 @@ class _RowReader:
         if columns.candidates:
             taken = list(self._take_candidates())
             extra = {name: value for name, value in extra.items() if column_key(name) not in taken}
-        size, kept = self._size(), self._complete_positions()
+        kept = self._complete_positions(size := self._size())
         if size and not kept:
             return None
         if not isinstance(extra.get("cut_off"), list) and (record := self._cut_off(size)):
             extra = extra | {"cut_off": record}
         lists = {field: column.entries for field, column in self.found.items()}
-        if any(count is not None for count in lists.get(COMPLETION_TOKENS, ())):
-            extra = extra | {COMPLETION_TOKENS: lists[COMPLETION_TOKENS]}
-        lists.pop(COMPLETION_TOKENS, None)
+        if (counts := lists.pop(COMPLETION_TOKENS, None)) and counts.count(None) < size:
+            extra = extra | {COMPLETION_TOKENS: counts}
         if len(kept) < size:
             lists = _at(kept, lists)
             extra = extra | _at(kept, parallel_extra(extra, size))
@@ -116,7 +115,7 @@ class _RowReader:
             raise Incomplete(f"this row has no {column}") from None
 
     def _size(self) -> int:
-        return next((len(column.entries) for column in self.found.values()), 0)
+        return len(next(iter(self.found.values())).entries) if self.found else 0
 
     def _of_query(self, field: str) -> Any:
         if (column := self.columns.of.get(field)) is None or is_missing(
@@ -144,26 +143,21 @@ class _RowReader:
         """Convert one cell. An object of scores gives a field for each verifier."""
         is_optional = field == COMPLETION_TOKENS and not has_cell(self.row, column)
         value = None if is_optional else self._cell(column)
-        cells = {"score.score" if field == "score" else field: (column, value)}
         if field in ("score", "step_scores") and isinstance(named := unpacked(value), dict):
-            # Arrow gives each row the names of all the others, as nulls.
-            cells = {
-                f"{field}.{name}": (f"{column}[{name!r}]", scores)
+            return {
+                f"{field}.{name}": self._column(field, f"{column}[{name!r}]", scores)
                 for name, scores in named.items()
-                if field == "score" or not is_missing(scores)
+                # Arrow gives each row the names of all the others, as nulls.
+                if not is_missing(scores) or (field == "score" and not self.columns.wide)
             }
-        elif field == "step_scores" and not is_missing(value):
+        if (self.columns.wide or field == "step_scores") and is_missing(value):
+            return {}
+        if field == "step_scores":
             raise BadValue(
                 f"{column} is {shown(value)}, but it must hold scores by a verifier's name"
             )
-        elif field == "step_scores":
-            return {}
         kind = field.partition(".")[0].partition(" ")[0]
-        return {
-            part: self._column(kind, name, value)
-            for part, (name, value) in cells.items()
-            if not (self.columns.wide and is_missing(value))
-        }
+        return {"score.score" if field == "score" else field: self._column(kind, column, value)}
 
     def _column(self, kind: str, name: str, value: Any) -> _Column:
         wide, cells = self.columns.wide, [value]
@@ -258,25 +252,26 @@ class _RowReader:
         self.found |= found
         return None
 
-    def _complete_positions(self) -> list[int]:
+    def _complete_positions(self, size: int) -> list[int]:
         """Return the positions of the responses to keep, and stop at a fault in any of them."""
-        found, gaps = self.found.values(), set[int]()
+        found = self.found.values()
+        faults = [fault for column in found for fault in column.faults.items()]
+        gaps: set[int] = set()
         if self.reading.skip_incomplete:
-            faults = (item for column in found for item in column.faults.items())
             gaps = {position for position, fault in faults if isinstance(fault, Incomplete)}
             self.reading.skip(len(gaps))
-        for column in found:
-            for position in sorted(column.faults.keys() - gaps)[:1]:
-                raise column.faults[position]
-        if len({len(column.entries) for column in found}) > 1:
+        for position, fault in faults:
+            if position not in gaps:
+                raise fault
+        if self.columns.wide and len({len(column.entries) for column in found}) > 1:
             sizes = ", ".join(f"{column.name} has {len(column.entries)}" for column in found)
             raise BadValue(f"the lists differ in length ({sizes})")
-        return [position for position in range(self._size()) if position not in gaps]
+        return [position for position in range(size) if position not in gaps]
 
     def _cut_off(self, size: int) -> list[bool | None] | None:
         """Whether each of the `size` responses was cut off, if a column gives the reasons."""
         row, response = self.row, self.columns.of.get("response", "")
-        if not self.found.keys() & {"response", "steps"}:
+        if "response" not in self.found and "steps" not in self.found:
             return None
         if not self.columns.wide and not is_missing(flag := row.get("cut_off")):
             return [str(flag).strip().casefold() in ("true", "1", "1.0")]

@@ -175,7 +175,8 @@ class SourceReader:
             self._columns[key] = resolve(row, spelled, layout, self.reading)
         columns = self._columns[key]
         others = {name: raw[name] for name in columns.unused if name in raw}
-        check_depth(others, where)
+        if others:
+            check_depth(others, where)
         found = read_row(row, columns, _kept(others, layout, columns.wide), self.reading)
         if found is None:
             return
@@ -183,7 +184,7 @@ class SourceReader:
             found.extra["request"] = row["request"]
         found.per_response = self.per_response
         may_skip = self.reading.skip_incomplete and layout.has_responses
-        needed = frozenset(field for field in found.lists if may_skip and _is_needed(field, found))
+        needed = frozenset(_needed_fields(found) if may_skip else ())
         if needed not in self._rows:
             self._rows[needed] = _Rows(REPEATS.get(layout.name, Repeats)(), where)
         rows = self._rows[needed]
@@ -254,9 +255,10 @@ class SourceReader:
         log.info("%s", f"{text} {layout.note}".strip())
 
 
-def _is_needed(field: str, row: Draft) -> bool:
+def _needed_fields(row: Draft) -> list[str]:
     """A verifier may have scored only some whole pools, which is no fault."""
-    return field in ("label", "response", "reward") or (not row.wide and field.startswith("score."))
+    needed = ("label", "response", "reward", *(() if row.wide else ("score.",)))
+    return [field for field in row.lists if field.startswith(needed)]
 
 
 def _with_sides(raw: dict[Any, Any], sides: Mapping[str, str], where: str) -> dict[Any, Any]:

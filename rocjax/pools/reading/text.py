@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from rocjax.errors import InputError
 from rocjax.files import full_disk_code
@@ -39,7 +39,7 @@ _ENCODING_ADVICE = "Name its encoding with --encoding (cp1252, cp1250, gbk, utf-
 class Opened(NamedTuple):
     """An open file, of bytes or of text, with the most characters that one of its rows may have."""
 
-    stream: IO[Any]
+    stream: Any
     name: str
     max_row: int
 

@@ -94,6 +94,13 @@ def test_a_pair_with_no_known_header_keeps_its_question_whole(read, prompt):
     assert (pool["prompt"], pool["responses"]) == (prompt, ["Red.", "Round."])
 
 
+def test_two_responses_that_open_alike_have_no_prompt(read):
+    with pytest.raises(InputError, match="no id or prompt"):
+        read([{"chosen": "It is red.", "rejected": "It is loud."}])
+    (pool,) = read([{"chosen": "The sea is blue.", "rejected": "The sea is loud."}])
+    assert (pool["prompt"], pool["responses"]) == ("The sea is", [" blue.", " loud."])
+
+
 def test_texts_that_differ_in_their_question_are_refused(read):
     with pytest.raises(InputError, match="share no prompt"):
         read([{"chosen": "[INST] Is it red? [/INST] Yes", "rejected": "[INST] Is it? [/INST] No"}])

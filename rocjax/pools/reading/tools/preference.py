@@ -181,4 +181,6 @@ def _end_of_prompt(row: Row, prompt: Prompt | None, chosen: str, rejected: str) 
         return end
     if _ASSISTANT_HEADER.search(chosen) and _ASSISTANT_HEADER.search(rejected):
         raise BadValue("the two sides differ before the assistant's turn, so share no prompt")
-    return max((found.end() for found in _BREAK.finditer(shared)), default=0)
+    end = max((found.end() for found in _BREAK.finditer(shared)), default=0)
+    # A word or two, such as "The" or "It is", is how two responses open, and no prompt.
+    return 0 if shared[end : end + 1] == " " and re.fullmatch(r"\w+( \w+)?", shared[:end]) else end

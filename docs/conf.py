@@ -30,8 +30,8 @@ CONTENTS = {
         *("docs/grading", "docs/data", "docs/servers"),
     ],
     "Topics": [
-        *("docs/training", "docs/objectives", "docs/pretrained", "docs/readouts", "docs/text"),
-        *("docs/rewards", "docs/steps"),
+        *("docs/training", "docs/defaults", "docs/objectives", "docs/pretrained", "docs/readouts"),
+        *("docs/text", "docs/rewards", "docs/steps"),
         *("docs/clusters", "docs/attention", "docs/compile", "docs/check"),
         *("docs/integrations", "docs/evaluation", "docs/evaluation-targets", "docs/publishing"),
         *("docs/paper", "docs/sweeps", "docs/sampling", "docs/plans", "docs/theory"),

@@ -5,7 +5,7 @@ import dataclasses
 import sys
 from typing import Any, get_args
 
-from rocjax.files import cache_home
+from rocjax.files import cache_home, private_folder
 from rocjax.runs.config import Config
 
 _MAIN = ("model", "objective", "steps", "seed")
@@ -65,9 +65,8 @@ def keep_compiled_programs() -> None:
 
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
-    folder = cache_home() / "xla"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        folder = private_folder(cache_home() / "xla")
     except OSError:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))

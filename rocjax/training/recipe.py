@@ -11,7 +11,7 @@ from rocjax.training.start import initial_run
 from rocjax.verifiers.build import stored_architecture
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.options import scores_likelihood
+from rocjax.verifiers.transformer.options import LIKELIHOOD_READOUTS, scores_likelihood
 
 _SMALLEST_BATCH, _LARGEST_BATCH, _MEASURED_BATCH = 6, 64, 48  # pools
 _STEPS_IN_AN_EPOCH = 200
@@ -49,7 +49,7 @@ def with_recipe(config: Config, queries: int, hardware: Hardware, *, download: b
         return config
 
     chooses_warmup = config.lm_warmup is None
-    config = _with_first_stage(config, is_new=config.readout != trained_readout)
+    config = _with_first_stage(config, trained_readout)
     config = _with_length(config, queries, hardware)
     if architecture is None:
         return config
@@ -86,8 +86,8 @@ def _readout(config: Config, architecture: Architecture | None, trained: str | N
     if uses_log_ratio(config):
         return "likelihood"
     # The form grpo is for TRL, which takes only a head as its reward model.
-    needs_head = kind.name == "probe" or config.text_form == "grpo"
-    if needs_head or trained == "head" or architecture is None or not architecture.causal:
+    needs_head = kind.name == "probe" or config.text_form == "grpo" or trained in ("head", "steps")
+    if needs_head or architecture is None or not architecture.causal:
         return "head"
     # Where the next-token loss cannot teach the likelihood, a head learns beside it. Several
     # objectives need a head each too, or they would all rank alike.
@@ -100,10 +100,12 @@ def _has_labels(config: Config) -> bool:
     return not target_of(config).graded or config.reward_threshold is not None
 
 
-def _with_first_stage(config: Config, *, is_new: bool) -> Config:
+def _with_first_stage(config: Config, trained_readout: str | None) -> Config:
     """A likelihood starts on the next-token loss, and any other new score on the anchor."""
     if config.objective == "lm":
         return config
+    readouts = {config.readout, trained_readout}
+    is_new = len(readouts) > 1 and readouts != set(LIKELIHOOD_READOUTS)
     if scores_likelihood(config) and _has_labels(config) and not uses_log_ratio(config):
         config = _fill(config, lm_weight=0.3, lm_warmup=0.5 if is_new else 0.0)
         if config.lm_warmup or not is_new:

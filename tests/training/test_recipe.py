@@ -31,6 +31,7 @@ MODELS = {
     "7b": {"model_type": "llama", "architectures": ["LlamaForCausalLM"]},
     "reward-model": SMOLLM | {"architectures": ["LlamaForSequenceClassification"]},
     "step-model": SMOLLM | {"architectures": ["LlamaForTokenClassification"]},
+    "export": SMOLLM | {"rocjax_readout": {"kind": "likelihood"}},
     "encoder": {"model_type": "bert", "architectures": ["BertForMaskedLM"]},
 }
 
@@ -74,6 +75,10 @@ def test_a_language_model_gets_the_recipe_that_was_measured(chosen):
     [
         ({"model": "reward-model"}, "head", 0, 0.1),
         ({"model": "step-model"}, "steps", 0, 0.1),
+        ({"model": "step-model", "tuning": "frozen"}, "head", 0, 0.1),
+        ({"model": "export"}, "likelihood", 0, 0),
+        ({"model": "export", "readout": "hybrid"}, "hybrid", 0, 0),
+        ({"model": "export", "readout": "head"}, "head", 0, 0.5),
         ({"model": "encoder"}, "head", 0, 0.5),
         ({"model": "tiny"}, "head", 0, 0.5),
         ({"model": "ngram"}, "head", 0, 0.1),

@@ -6,11 +6,10 @@ import functools
 import logging
 import tempfile
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
-import filelock
 import jax
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +18,7 @@ from rocjax.compute.devices import check_all_agree, is_first_process, wait_for_a
 from rocjax.compute.hosts import avoid_unsafe_compilation_cache, warn_of_unjoined_tasks
 from rocjax.compute.verifier import Verifier
 from rocjax.errors import InputError
-from rocjax.files import PathLike
+from rocjax.files import PathLike, locked
 from rocjax.pools import Pool
 from rocjax.runs.checkpoints import Record, State
 from rocjax.runs.config import Config
@@ -209,28 +208,14 @@ def train_and_checkpoint(
             ) from error
 
 
-@contextmanager
-def _locked(run: Run) -> Iterator[None]:
+def _locked(run: Run) -> AbstractContextManager[object]:
     """Keep a second training away from a local run. A bucket has no locks.
 
     The lock lies beside the folder, which may be replaced.
     """
-    with ExitStack() as stack:
-        if is_first_process() and not as_url(run.folder):
-            lock = filelock.FileLock(run.folder.with_name(f".{run.folder.name}.lock"), timeout=0)
-            try:
-                stack.enter_context(lock)
-            except filelock.Timeout:
-                raise InputError(f"Another process is training in {run.folder}.") from None
-            except (NotImplementedError, OSError):
-                pass  # Some network file systems have no locks.
-            stack.callback(_remove_lock_file, Path(lock.lock_file))
-        yield
-
-
-def _remove_lock_file(lock_file: Path) -> None:
-    with suppress(OSError):  # Windows keeps an open file
-        lock_file.unlink()
+    if not is_first_process() or as_url(run.folder):
+        return nullcontext()
+    return locked(run.folder.with_name(f".{run.folder.name}.lock"), run.folder, wait=False)
 
 
 def _summary_writer() -> Any:

@@ -165,7 +165,7 @@ def test_the_forecast_leaves_out_compiling_and_counts_the_dearer_steps(chosen, c
     assert caplog.messages == [f"A step takes 1.5 s. Expect about {minutes:.0f} minutes more."]
 
 
-def test_a_run_says_its_recipe_and_the_next_takes_up_from_it(cli, decoder, sums, tmp_path):
+def test_a_run_says_its_recipe_and_keeps_it(cli, decoder, sums, tmp_path, monkeypatch):
     rocjax.save_pools([pool.take(range(4)) for pool in sums[:14]], pools := tmp_path / "p.jsonl")
     status, output = cli("train", pools, "--model", decoder, "--out", run := tmp_path / "run")
     assert status == 0
@@ -176,6 +176,9 @@ def test_a_run_says_its_recipe_and_the_next_takes_up_from_it(cli, decoder, sums,
     assert [record["step"] for record in records] == [0, 20, 40]
     last_rates = [record["learning_rate"] for record in records[1:]]
     np.testing.assert_allclose(last_rates, [0.05 * 2e-4, 0.05 * 4e-5], rtol=0.15)
+    monkeypatch.setattr(Hardware, "of", lambda _: GPU)
+    resumed = rocjax.train(rocjax.load_pools(pools), run, rocjax.Config(model=decoder), resume=True)
+    assert_has(resumed.config, dtype="float32", steps=40, lm_learning_rate=2e-4)
     following = with_recipe(
         rocjax.Config(init=str(run), model=decoder, readout="likelihood"), 600, CPU, download=False
     )

@@ -99,7 +99,12 @@ def test_single_responses_train_and_the_step_loss_picks_the_checkpoint(objective
     pools, val, records = stepwise(100, 1), stepwise(60, 1, seed=1), []
     # Such a rate overshoots, so the last checkpoint is not the best.
     config = rocjax.Config(
-        objective=objective, step_weight=1, steps=4, eval_every=1, learning_rate=2.5
+        objective=objective,
+        step_weight=1,
+        steps=4,
+        eval_every=1,
+        learning_rate=2.5,
+        keep_shared_queries=True,
     )
     trained = rocjax.train(
         pools, tmp_path / "run", config, val=val, verifier=ByStep(), callback=records.append

@@ -63,8 +63,7 @@ class _Template:
         for parts in (example.split(PLACEHOLDER) for example in examples):
             roles = ["", *parts[1:-1:2], parts[-1] if len(parts) % 2 == 0 else ""]
             for role, marker, after in zip(roles, parts[::2], roles[1:], strict=False):
-                if marker.strip() or not (role and after):
-                    pattern = _pattern(marker) if after else _pattern(marker) + r"\Z"
+                if pattern := _pattern(marker, role, after):
                     following[role].setdefault(pattern, after)
                     self._words.update(marker.split()[:1])
                 if (role, after) == ("assistant", ""):
@@ -100,14 +99,17 @@ class _Template:
         return bool(self.marker("", text.removeprefix("<s>"), 0, search=False))
 
 
-def _pattern(marker: str) -> str:
+def _pattern(marker: str, role: str, next_role: str) -> str | None:
     """Match a marker, also if it was stripped or respaced, or lacks its empty think block."""
-    marker, *thought = re.split("</?think>", marker)
+    marker, *thought = re.split("</?think>", marker) if next_role == "assistant" else [marker]
+    end = "" if next_role else r"\Z"
+    if not marker.strip():  # Whitespace separates no turns, and a reply with no end is still open.
+        unmarked = role and (next_role or (role == "assistant" and not marker))
+        return None if unmarked else f"(?:{re.escape(marker)}){end}"
+    before, _, after = map(re.escape, marker.partition(marker.strip()))
     words = (_DATE_PART.sub(r"\\w{1,9}", re.escape(word)) for word in marker.split())
-    before, after = marker[: -len(marker.lstrip()) or None], marker[len(marker.rstrip()) :]
-    pattern = f"(?:{re.escape(before)})?" * bool(before) + r"\s*".join(words)
-    pattern += rf"(?:{re.escape(after)}|\s*\Z)" * bool(after and marker.strip())
-    return pattern + f"(?:{_NO_THOUGHT})?" * bool(thought)
+    pattern = f"(?:{before})?" + r"\s*".join(words) + rf"(?:{after}|\s*\Z)"
+    return pattern + f"(?:{_NO_THOUGHT})?" * bool(thought) + end
 
 
 def _content(role: str) -> str:

@@ -181,6 +181,8 @@ def test_another_models_template_comes_off_too(reader, template, written):
 
 
 def test_a_reply_that_the_prompt_begins_belongs_to_the_response(reader):
+    unclosed = reader("{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}")
+    assert unclosed.markup.bare("<user>One?<assistant>So", [" 1"]) == ("One?", ["So 1"])
     qwen = reader("qwen3")
     asking = rendered(qwen, TURNS[:1], add_generation_prompt=True)
     assert qwen.markup.bare(f"{asking}Let me see.", [" 1"]) == ("One?", ["Let me see. 1"])

@@ -67,6 +67,7 @@ class ServedModel:
             "heads": verifier.heads,
             "head": self.head,
             "reads": list(verifier._columns),
+            "identities": list(verifier._identities),
             "fingerprint": digest(identity(verifier)),
         }
         with no_bars():
@@ -141,7 +142,7 @@ class _Given:
 
 
 def _check_plan(plan: Plan, verifier: TrainedVerifier) -> None:
-    """Stop for a plan that cannot be applied, and warn of one for another verifier."""
+    """Stop for a plan that cannot be applied, or that is for another verifier."""
     if plan.rule.vote and not plan.grader:
         raise InputError("The plan's vote names no grader. Make it with --answer-grader.")
     scorers: Any = dict.fromkeys(verifier._columns)  # A request brings these columns.

@@ -60,6 +60,7 @@ class Judge:
     _calls: Iterator[int] = dataclasses.field(
         default_factory=itertools.count, init=False, repr=False
     )
+    _identities = ({"weights": "a judge"},)  # so that a sampler refuses it with a run's plan
 
     def __post_init__(self) -> None:
         check_whole("repeats", self.repeats, 1)

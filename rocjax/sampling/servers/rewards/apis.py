@@ -57,6 +57,7 @@ class Api:
         facts: What tells this model from another that may be served at the same address later.
         reader: Makes the tokens, unless the server does.
         reads: The score columns that the model reads.
+        identities: For each head, what a plan knows it by, if the server says.
         markup: What comes off the messages from which the server makes the tokens.
     """
 
@@ -68,6 +69,7 @@ class Api:
     heads: tuple[str, ...] = ("published",)
     head: int = 0
     reads: tuple[str, ...] = ()
+    identities: Sequence[Mapping[str, Any]] = ()
     markup: Markup = dataclasses.field(default_factory=Markup)
 
     @property

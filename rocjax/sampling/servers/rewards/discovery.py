@@ -143,4 +143,5 @@ def _rocjax(connection: Connection, card: dict[str, Any]) -> apis.Api:
         head, reads = heads.index(card["head"]), tuple(card["reads"])
     except (LookupError, TypeError, ValueError):
         raise InputError(f"{connection.root} is not `rocjax serve`. Check --api.") from None
-    return apis.Rocjax(connection, apis.ROCJAX_PATH, card["id"], facts, None, heads, head, reads)
+    described = facts, None, heads, head, reads, card.get("identities", ())
+    return apis.Rocjax(connection, apis.ROCJAX_PATH, card["id"], *described)

@@ -1,7 +1,7 @@
 """A served reward model, with the methods of a trained verifier."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,13 @@ class ServedVerifier:
         """The score columns that it reads, which a plan must pay for and a sampler compute."""
         return self._api.reads
 
+    @property
+    def _identities(self) -> Sequence[Mapping[str, Any]]:
+        """For each head, what a plan knows it by."""
+        reader = self._api.reader
+        text = {"text_form": reader.form, "max_length": reader.max_length} if reader else {}
+        return self._api.identities or [{"model": self._api.model, **text}] * len(self.heads)
+
     def identity(self) -> dict[str, Any]:
         """Return what tells this model and its text from others, as JSON. It holds no key."""
         api = self._api
@@ -149,8 +156,9 @@ class ServedVerifier:
         scored, seen = [], dict[str, list[Pool]]()
         for pool, own in zip(pools, self._score_heads(pools), strict=True):
             note = {"reads": list(self._columns), "seen_in": own.seen_in}
-            for column, scores in zip(names, own.scores.T, strict=True):
-                pool = with_score_note(pool.with_scores(column, scores), column, **note)
+            for column, scores, identity in zip(names, own.scores.T, self._identities, strict=True):
+                pool = pool.with_scores(column, scores)
+                pool = with_score_note(pool, column, identity=identity, **note)
             if by_step := {names[head]: column for head, column in own.step_scores.items()}:
                 step_scores = {**pool.step_scores, **by_step}
                 pool = dataclasses.replace(pool, steps=own.steps, step_scores=step_scores)

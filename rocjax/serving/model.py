@@ -49,7 +49,7 @@ class ServedModel:
         model = verifier.model
         self.gives_probabilities = isinstance(model, StepVerifier)
         self.reads_text = not isinstance(model, DenseVerifier)
-        blueprint = getattr(model, "blueprint", None)
+        blueprint: Any = getattr(model, "blueprint", None)
         reader = blueprint and blueprint.reader
         if tokenizer or not reader:
             self.splitter = Splitter(tokenizer and load_reader(tokenizer, "auto", None).tokenizer)

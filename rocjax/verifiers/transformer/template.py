@@ -79,7 +79,8 @@ def render_responses(
     def rendered(response: str) -> str:
         return render(tokenizer, [with_reply(turns, response)])[0]
 
-    strings, alike = _strings(tokenizer.get_chat_template()), collections.defaultdict(dict)
+    strings = _strings(tokenizer.get_chat_template())
+    alike = collections.defaultdict[tuple[str, str], dict[str, str]](dict)
     for response in responses:
         if (core := response.strip()) and not (core.startswith(strings) or core.endswith(strings)):
             before, _, after = response.partition(core)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from rocjax.errors import InputError
 from rocjax.pools.pool import Pool, Prompt, prompt_text
-from rocjax.pools.reading.messages import ROLES, usual_role
+from rocjax.pools.reading.messages import ROLE_NAMES
 from rocjax.verifiers.transformer import template
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation
@@ -227,7 +227,8 @@ class Reader:
 
             with _naming(pool):
                 roles = dropped_roles(as_chat(self.conversation(pool, [])[0]), rendered)
-            if self.version > 2 and (unknown := [r for r in roles if usual_role(r) not in ROLES]):
+            unknown = [role for role in roles if role.strip(" \t.:").lower() not in ROLE_NAMES]
+            if unknown and self.version > 2:
                 raise InputError(
                     f"{pool.origin}: the chat template skips the role {unknown[0]!r}, so the "
                     "verifier would not read that turn. Use system, user, assistant or tool."

@@ -122,11 +122,12 @@ def test_a_dropped_turn_is_named(reader, template, turns, role):
     assert f"role {role!r}" in warning
 
 
-def test_a_turn_that_is_skipped_for_its_unknown_role_is_an_error(reader):
-    pool = chat(("critic", "user"), ("user", "Q"))
-    with pytest.raises(InputError, match="skips the role 'critic'"):
+@pytest.mark.parametrize("role", ["critic", "\N{FULLWIDTH LATIN SMALL LETTER H}uman"])
+def test_a_turn_that_is_skipped_for_its_unknown_role_is_an_error(reader, role):
+    pool = chat((role, "user"), ("user", "Q"))
+    with pytest.raises(InputError, match=f"skips the role '{role}'"):
         warnings(reader("qwen3"), pool)
-    assert "role 'critic'" in warnings(reader("qwen3", version=2), pool)
+    assert f"role '{role}'" in warnings(reader("qwen3", version=2), pool)
     assert warnings(reader("smollm2"), pool) == ""
 
 

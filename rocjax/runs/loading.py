@@ -119,7 +119,9 @@ def _load_published(
     from rocjax.verifiers.transformer.build import language_model, published  # slow to import
 
     path, source = as_path(source), os.fspath(source)
-    options = dataclasses.replace(PUBLISHED, text_form=text_form or "auto", dtype=given.dtype)
+    options = dataclasses.replace(
+        PUBLISHED, text_form=text_form or "auto", dtype=given.dtype or "float32"
+    )
     if not logprob:
         model = published(source, options, max_length=max_length, steps=steps)
     elif steps == StepSettings():

@@ -156,7 +156,7 @@ class TrainedVerifier:
 
     def _facts(self) -> dict[str, str]:
         facts = {"model": str(self.config.model), "head": self.heads[self.head]}
-        if self.config.readout != "head":
+        if self.config.readout and self.config.readout != "head":
             facts["readout"] = self.config.readout
         if validation := self.summary.get("validation"):
             facts["step"] = f"{self.summary['step']} of {self.config.steps}"

@@ -60,7 +60,8 @@ _DOWNLOADS = [
 _WEIGHTS = re.compile(r"([^./][^/]*)\.(safetensors|bin|pt|pth|ckpt|npz)")
 # The whole model once more in another format, and a trainer's state.
 _NOT_NEEDED = re.compile(
-    r"(pytorch_|openvino_)?model(_fsdp|_qint8.*|\.(fp16|bf16|fp32))?(-\d+-of-\d+)?|consolidated.*|"
+    r"((pytorch|openvino|tf|flax)_)?model(_fsdp|_qint8.*|\.(fp16|bf16|fp32))?(-\d+-of-\d+)?|"
+    r"consolidated.*|ggml.*|tokenizer|"
     r"training_args|(optimizer|scheduler|scaler|sampler|rng_state)([-_.]?\d+)*"
 )
 # Texts on which a loaded tokenizer is compared with its file.

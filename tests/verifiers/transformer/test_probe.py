@@ -110,6 +110,7 @@ def test_a_probe_reads_a_column_in_which_equal_texts_differ(checkpoint, tmp_path
         fields = {"responses": ["so", "we"] * 3, "labels": judge > np.median(judge)}
         pools.append(Pool(str(query), " ".join(f"{query} ?"), **fields, scores={"judge": judge}))
     settings = {"tuning": "frozen", "probe_layers": 2, "cache_dir": str(tmp_path / "cache")}
+    settings |= {"keep_shared_queries": True}  # Prompts of a few digits look like rewordings.
     config = rocjax.Config(model=checkpoint("llama"), columns=("judge",), steps=20, **settings)
     trained = rocjax.train(pools[:15], tmp_path / "run", config, val=pools[15:19])
     last = pools[-1]

@@ -163,7 +163,7 @@ def test_no_pass_holds_a_tokens_logits(dtype):
         ("bert", {"objective": "lm"}, "is an encoder, but the next-token loss"),
         ("ngram", {"readout": "hybrid"}, "needs a decoder, but the model is ngram"),
         ("ngram", {"lm_warmup": 0.5}, "needs a decoder"),
-        ("gpt2", {"objective": "dpo"}, "Add --readout likelihood"),
+        ("gpt2", {"objective": "dpo", "readout": "head"}, "Add --readout likelihood"),
         ("gpt2", {"objective": "lm,bt"}, "set lm_weight"),
         ("gpt2", {"tuning": "frozen", "lm_weight": 1}, "nothing to train"),
         ("gpt2", {"tuning": "frozen", "probe_layers": 1, "readout": "hybrid"}, "a probe"),
@@ -176,7 +176,7 @@ def test_a_setting_that_cannot_work_is_refused(
 ):
     config = rocjax.Config(model=model if model == "ngram" else checkpoint(model), **settings)
     with pytest.raises(InputError, match=message):
-        rocjax.train(pools, tmp_path / "run", config, val=pools)
+        rocjax.train(pools, tmp_path / "run", config, val=rocjax.pools.arithmetic_pools(1, 2))
     assert not (tmp_path / "run").exists()
 
 

@@ -238,6 +238,7 @@ def test_outcome_labels_alone_train_the_steps(cli, tmp_path):
         marked = [f"{'Fine' if y else 'Oops'}. Next. Done" for y in pool.labels]
         pools[at] = dataclasses.replace(pool, responses=marked)
     own = {"model": "tiny", "tiny_layers": 1, "tiny_width": 32, "steps": 12, "eval_every": 12}
+    own |= {"keep_shared_queries": True, "warm_start": 0.1, "batch_size": 4}
     config = Config(
         readout="steps", step_separator=". ", objective="bon:4", learning_rate=0.01, **own
     )

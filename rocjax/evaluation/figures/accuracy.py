@@ -229,11 +229,11 @@ def _hollow(dashes: str) -> dict[str, Any]:
     return {"linestyle": dashes, "lw": 0.8, "markerfacecolor": "white", "markersize": 3}
 
 
-def plot_references(evaluation: Evaluated, *, ax: Ax = None) -> Figure:
+def plot_references(evaluation: Evaluated) -> Figure:
     """The majority vote and pass@N, for pools with no scores."""
     stats = evaluation.statistics
     curves = [("majority vote, with replacement", stats.references["majority_vote"]), stats.ceiling]
-    with panels(ax) as (axes,):
+    with panels(None) as (axes,):
         for i, (title, points) in enumerate(curves):
             rows = [(p.n, p.accuracy, p.low, p.high) for p in points]
             _error_bars(axes, rows, i - 0.5, title, line_style(i))

@@ -12,6 +12,7 @@ import numpy as np
 
 from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.intervals import LEVEL, adjusted_p_values
+from rocjax.evaluation.statistics.rows import Gap
 from rocjax.evaluation.statistics.simulation import Bools, Floats
 
 _ROUNDING = 1e-12
@@ -30,15 +31,9 @@ class Leader:
 
 
 @dataclass(frozen=True)
-class Pair:
-    """The accuracy of `first` minus that of `second` at budget `n`."""
+class Pair(Gap):
+    """The difference between two verifiers, with its test."""
 
-    first: str
-    second: str
-    n: int
-    difference: float
-    low: float
-    high: float
     p_adjusted: float
     significant: bool
 

@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from rocjax.pools.pool import Prompt
-from rocjax.pools.reading import messages
+from rocjax.pools.reading import messages, values
 from rocjax.pools.reading.grouping import prompt_key
 from rocjax.pools.reading.values import BadValue, Reading, Row, as_id, as_text, naming, unpacked
 from rocjax.words import shown
@@ -97,8 +97,7 @@ def is_input(row: Row) -> bool:
 
 def derive_input(row: Row, reading: Reading) -> list[Row]:
     """Return a request's prompt, and a digest that is equal for requests which ask the same."""
-    body = unpacked(row["body"])
-    body = body if isinstance(body, dict) else {}
+    body = values.as_object(row["body"])
     name = next((key for key in ("messages", "input", "prompt") if body.get(key)), None)
     if name is None:
         raise BadValue("body has no messages, input or prompt")

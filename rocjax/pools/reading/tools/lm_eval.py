@@ -6,7 +6,7 @@ from string import ascii_uppercase
 from typing import Any
 
 from rocjax.pools.pool import Prompt, prompt_text
-from rocjax.pools.reading import messages
+from rocjax.pools.reading import messages, values
 from rocjax.pools.reading.left_out import texts_in
 from rocjax.pools.reading.values import BadValue, Reading, Row, is_messages, naming, unpacked
 
@@ -33,8 +33,7 @@ def derive(row: Row, reading: Reading) -> list[Row]:
     if sent is not None:
         derived["arguments"] = sent
     if "prompt" not in reading.mapping:
-        doc = unpacked(row.get("doc"))
-        derived["question_as_sent"] = _question(doc if isinstance(doc, dict) else {}, sent, reading)
+        derived["question_as_sent"] = _question(values.as_object(row.get("doc")), sent, reading)
     return [derived]
 
 

@@ -57,16 +57,12 @@ def _converted(row: Row, column: str, convert: Callable[[Any], Any]) -> Any:
         return convert(row[column])
 
 
-def has_trl_columns(row: Row) -> bool:
-    """Whether `completions` and `labels` are lists, as they are in some files of pools too."""
-    return "responses" not in row and all(
+def is_trl(row: Row) -> bool:
+    """Whether `completions` and `labels` are lists, with no column that only a pool has."""
+    of_pools = {"responses", "scores", "answers", "features", "rewards"}
+    return not of_pools & row.keys() and all(
         isinstance(unpacked(row.get(name)), list) for name in ("completions", "labels")
     )
-
-
-def is_trl(row: Row) -> bool:
-    """Whether a row has TRL's columns, and none that only a pool has."""
-    return has_trl_columns(row) and not {"scores", "answers", "features", "rewards"} & row.keys()
 
 
 def derive_trl(row: Row, reading: Reading) -> list[Row]:

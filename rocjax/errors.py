@@ -1,7 +1,7 @@
 """The one error that rocjax raises for a user's mistake."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -19,6 +19,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(known)}." if known else "There are none to choose from."
+
+
+def check_known(name: Any, choices: Collection[Any], fault: str) -> None:
+    """Stop unless `name` is among the choices. The message is `fault` and then a suggestion."""
+    if name not in choices:
+        raise InputError(f"{fault} {suggest(str(name), choices)}")
 
 
 def check_whole(name: str, value: Any, least: int) -> None:

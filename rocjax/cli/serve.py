@@ -6,7 +6,7 @@ import importlib.util
 from typing import TYPE_CHECKING
 
 from rocjax.cli.verifiers import add_reward_model_arguments, add_step_arguments, open_verifier
-from rocjax.errors import InputError, check_whole, suggest
+from rocjax.errors import InputError, check_known, check_whole
 from rocjax.sampling import Plan, load_plan
 from rocjax.sampling.servers.access import REWARD_KEY_ENV, read_key
 from rocjax.urls import is_served
@@ -90,9 +90,6 @@ def _load(args: argparse.Namespace, plan: Plan | None) -> "ServedModel":
 
     planned = [own for own in verifier.heads if plan and plan.verifier.endswith(f"/{own}")]
     if head := args.head or next(iter(planned), None):
-        if head not in verifier.heads:
-            raise InputError(
-                f"{args.verifier} has no head {head!r}. {suggest(head, verifier.heads)}"
-            )
+        check_known(head, verifier.heads, f"{args.verifier} has no head {head!r}.")
         verifier = dataclasses.replace(verifier, head=verifier.heads.index(head))
     return ServedModel(verifier, plan, args.tokenizer)

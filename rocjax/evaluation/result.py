@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError, check_known
 from rocjax.evaluation.report import groups
 from rocjax.evaluation.report.folder import check_folder, save_report
 from rocjax.evaluation.report.long_form import Record, records
@@ -121,10 +121,8 @@ class Evaluation:
             The group's pools and metrics.
         """
         fields, value = self.metrics.get("groups", {}), str(value)
-        if field not in fields:
-            raise InputError(f"There are no groups by {field!r}. {suggest(field, fields)}")
-        if value not in fields[field]:
-            raise InputError(f"{field} has no value {value!r}. {suggest(value, fields[field])}")
+        check_known(field, fields, f"There are no groups by {field!r}.")
+        check_known(value, fields[field], f"{field} has no value {value!r}.")
         group = members(self._measured, field)[value]
         pools = mapped(lambda own: own.of(self.pools), group)
         metrics = group_metrics(self.metrics, field, value)

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import check_known
 from rocjax.evaluation.figures.column import Ax
 from rocjax.evaluation.figures.style import save_figure
 from rocjax.evaluation.report import sweep as report
@@ -116,8 +116,7 @@ class SweepResult:
             The row, with its accuracies, scores and choices.
         """
         rows = {row.name: row for row in self.rows}
-        if name not in rows:
-            raise InputError(f"The sweep has no row {name!r}. {suggest(name, rows)}")
+        check_known(name, rows, f"The sweep has no row {name!r}.")
         return rows[name]
 
     def accuracy(self, name: str, *, seeds: bool = False) -> Interval:

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import check_known
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import (
     GREY,
@@ -123,8 +123,7 @@ def plot_methods(
     stats = evaluation.statistics
     names = list(verifier_styles(stats, verifiers))
     for key in methods:
-        if key not in METHODS:
-            raise InputError(f"There is no method {key!r}. {suggest(key, METHODS)}")
+        check_known(key, METHODS, f"There is no method {key!r}.")
     with _small_multiples(ax, len(names)) as drawn:
         for axes, name in zip(drawn, names, strict=False):
             for i, (key, method) in enumerate(METHODS.items()):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError, check_known
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import Names, safe_label, verifier_styles
 from rocjax.evaluation.statistics.results import Evaluated
@@ -38,8 +38,7 @@ def plot_groups(
     if not stats.groups:
         raise InputError("There are no groups. Evaluate with by=FIELD, or with --by FIELD.")
     field = next(iter(stats.groups)) if field is None else field
-    if field not in stats.groups:
-        raise InputError(f"There are no groups by {field!r}. {suggest(field, stats.groups)}")
+    check_known(field, stats.groups, f"There are no groups by {field!r}.")
     styles, budgets = verifier_styles(stats, verifiers, rows=True), stats.settings.budgets
     if n is not None and n not in budgets:
         raise InputError(f"The budget {n} was not evaluated. The budgets are {budgets}.")

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError, check_known
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.files import PathLike, atomic
 from rocjax.words import printable
@@ -128,8 +128,7 @@ def verifier_styles(
     default = list(stats.rows())[:MAX_HIGHLIGHTED] if rows and stats.seeds else highlighted(stats)
     names = [verifiers] if isinstance(verifiers, str) else verifiers or default
     for name in names:
-        if name not in known:
-            raise InputError(f"The verifier {name!r} was not evaluated. {suggest(name, known)}")
+        check_known(name, known, f"The verifier {name!r} was not evaluated.")
     return {name: line_style(i) for i, name in enumerate(names)}
 
 

@@ -59,8 +59,6 @@ def check_folder(
         if isinstance(listed, list):
             earlier = {name for name in map(str, listed) if _OWN_NAME.fullmatch(name)}
     for name in ("figures", "tables"):
-        if (out / name).exists() and not (out / name).is_dir():
-            raise InputError(f"{out / name} is a file, but the report needs a folder there.")
         check_writable(out / name, inside=True)
     for name in files:
         refuse_folder(out / name)

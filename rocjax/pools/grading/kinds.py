@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError, check_known
 from rocjax.pools.grading import choice
 from rocjax.pools.grading.final_answer import reply
 from rocjax.pools.grading.number import final_number, reference_number, spell_number
@@ -61,6 +61,5 @@ GRADERS: dict[str, Callable[[], Grader]] = {
 @functools.cache
 def grader_named(name: str) -> Grader:
     """Return a grader, which remembers its latest comparisons."""
-    if name not in GRADERS:
-        raise InputError(f"There is no grader {name!r}. {suggest(name, GRADERS)}")
+    check_known(name, GRADERS, f"There is no grader {name!r}.")
     return GRADERS[name]()

@@ -4,7 +4,7 @@ import dataclasses
 import textwrap
 from collections.abc import Callable
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import check_known
 from rocjax.pools.public import recipes
 from rocjax.pools.public.sources import Source
 
@@ -231,6 +231,5 @@ DATA_SETS = {data.name: data for data in _DATA_SETS}
 
 def find_data_set(name: str) -> DataSet:
     """Return the data set of this name."""
-    if name not in DATA_SETS:
-        raise InputError(f"There is no data set {name!r}. {suggest(name, DATA_SETS)}")
+    check_known(name, DATA_SETS, f"There is no data set {name!r}.")
     return DATA_SETS[name]

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import check_known
 from rocjax.files import PathLike, atomic, cache_home, claim_output, private_folder
 from rocjax.pools.grading.graders import grade_pools, references
 from rocjax.pools.public.catalogue import DATA_SETS, DataSet, find_data_set
@@ -52,8 +52,7 @@ def data_file(folder: PathLike, name: str) -> Path:
     if path.exists():
         return path
     owners = {file: data for data in DATA_SETS.values() for file in data.files.values()}
-    if path.name not in owners:
-        raise InputError(f"{path} is missing, and no data set has it. {suggest(path.name, owners)}")
+    check_known(path.name, owners, f"{path} is missing, and no data set has it.")
     data = owners[path.name]
     # The jobs of an array all start at once, and one of them can do the work for all.
     with claim_output(private_folder(cache_home()) / f"data-{data.name}", wait=True):
@@ -70,9 +69,6 @@ def _write(
     data: DataSet, paths: Mapping[str, Path], checkouts: Sequence[PathLike], *, overwrite: bool
 ) -> None:
     """Write these parts. Whatever can fail quickly is tried before the download."""
-    for path in paths.values():
-        if blocking := next((folder for folder in path.parents if folder.is_file()), None):
-            raise InputError(f"{blocking} is a file, but --out takes a folder.")
     with ExitStack() as claims:
         for path in paths.values():
             claims.enter_context(claim_output(path))

@@ -5,7 +5,7 @@ import random
 import re
 from collections.abc import Callable
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError, check_known
 from rocjax.pools import Pool
 from rocjax.pools.reading.values import column_key, is_missing
 
@@ -136,6 +136,5 @@ TASKS = {
 
 def find_task(name: str) -> Task:
     """Return the preset of this name."""
-    if name not in TASKS:
-        raise InputError(f"There is no task {name!r}. {suggest(name, TASKS)}")
+    check_known(name, TASKS, f"There is no task {name!r}.")
     return TASKS[name]

@@ -126,7 +126,7 @@ def test_mistakes_show_before_the_download(data, cli, mirror, tmp_path, monkeypa
     mine = tmp_path / "cruxeval.jsonl.gz"
     mine.write_text("mine")
     assert "--overwrite" in data(out=".")[1] and mine.read_text() == "mine"
-    assert "is a file, but --out takes a folder" in data(out=mine.name)[1]
+    assert f"{mine.name} is not a folder" in data(out=mine.name)[1]
     assert "Did you mean 'gsm8k'?" in cli("data", "gsm", "--out", "data")[1]
     assert "must be a local path" in cli("data", "cruxeval", "--out", "s3://bucket/data")[1]
     assert not mirror.requests

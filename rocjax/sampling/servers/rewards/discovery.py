@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from typing import TYPE_CHECKING, Any
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError, check_known
 from rocjax.sampling.servers.rewards import apis, texts
 from rocjax.sampling.servers.rewards.connection import Connection
 
@@ -132,8 +132,7 @@ def _card(root: str, cards: list[dict[str, Any]], model: str | None) -> dict[str
         if len({str(card.get("root") or card["id"]) for card in cards}) > 1:
             raise InputError(f"{root} has the models {list(named)}. Name one with --served-model.")
         return cards[0]
-    if model not in named:
-        raise InputError(f"{root} has no model {model!r}. {suggest(model, named)}")
+    check_known(model, named, f"{root} has no model {model!r}.")
     return named[model]
 
 

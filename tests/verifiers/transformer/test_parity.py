@@ -38,7 +38,7 @@ ENGLISH = [
             "3 * 12 = 36 pens, and 36 - 7 = 29. The answer is 29.",
             "3 * 12 = 36 pens, and 36 + 7 = 43.\n\nThe answer is 43.",
             "Zwölf × 3 − 7 → 29 🖊",
-            "29<|endoftext|>",
+            "29<|endoftext|> pens",
         ],
     )
 ]

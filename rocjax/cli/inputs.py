@@ -11,7 +11,8 @@ from rocjax.journals import BatchJournal, resumable
 from rocjax.pools import Pool
 from rocjax.pools.digests import pools_digest, settings_digest
 from rocjax.pools.grading.decimal_marks import MARKS
-from rocjax.pools.grading.graders import GRADERS, grade_pools, resume_grading
+from rocjax.pools.grading.graders import grade_pools, resume_grading
+from rocjax.pools.grading.kinds import GRADERS
 from rocjax.pools.load import ReadOptions, read_pools
 from rocjax.pools.parts import Part
 from rocjax.pools.reading.layouts import LAYOUTS

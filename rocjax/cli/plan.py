@@ -3,10 +3,10 @@
 import argparse
 
 from rocjax.cli.costs import add_cost_arguments, read_prices
-from rocjax.cli.inputs import add_input_arguments, read_input
+from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
 from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
 from rocjax.files import claim_output, refuse_existing, refuse_folder
-from rocjax.pools.grading.graders import GRADERS
+from rocjax.pools.grading.kinds import GRADERS
 from rocjax.pools.targets import TARGET_HELP
 from rocjax.sampling import make_plan
 
@@ -37,11 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="read the votes' answers with this grader, and keep the labels "
         "(default: that of --grade, or else the pools' own answers)",
     )
-    add(
-        "--keep-shared-queries",
-        action="store_true",
-        help="also plan on queries that are in a verifier's training data",
-    )
+    add_shared_queries_argument(parser)
     add("--cap", type=int, metavar="M", help="the most responses for one query (median pool size)")
     add("--seed", type=int, default=0, help="seeds the folds, votes and intervals (%(default)s)")
     add("--out", required=True, metavar="FILE", help="where to save the plan, as JSON")

@@ -5,7 +5,7 @@ import dataclasses
 import importlib.util
 from typing import TYPE_CHECKING
 
-from rocjax.cli.verifiers import add_reward_model_arguments, add_step_arguments, open_verifier
+from rocjax.cli.verifiers import add_single_verifier_arguments, open_verifier
 from rocjax.errors import InputError, check_known, check_whole
 from rocjax.sampling import Plan, load_plan
 from rocjax.sampling.servers.access import REWARD_KEY_ENV, read_key
@@ -31,13 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the model with whose tokenizer and chat template clients write their texts, such as "
         "an RL trainer's policy (default: the verifier's own)",
     )
-    add(
-        "--logprob",
-        action="store_true",
-        help="RUN is a language model: score by the mean log-probability of a response's tokens",
-    )
-    add_reward_model_arguments(parser, served=False)
-    add_step_arguments(parser)
+    add_single_verifier_arguments(parser, served=False)
     add = parser.add_argument_group("the server").add_argument
     add("--host", default="127.0.0.1", help="the address to listen on (%(default)s)")
     add("--port", type=int, default=8000, help="0 takes a free one (%(default)s)")

@@ -56,7 +56,13 @@ def add_reward_model_arguments(parser: argparse.ArgumentParser, *, served: bool 
         add_served_arguments(parser)
 
 
-def add_step_arguments(parser: argparse.ArgumentParser) -> None:
+def add_single_verifier_arguments(parser: argparse.ArgumentParser, *, served: bool = True) -> None:
+    parser.add_argument(
+        "--logprob",
+        action="store_true",
+        help="RUN is a language model: score by the mean log-probability of a response's tokens",
+    )
+    add_reward_model_arguments(parser, served=served)
     add = parser.add_argument_group("a process reward model").add_argument
     add(
         "--step-reduce",

@@ -1,9 +1,10 @@
 """What a run knew when it scored a pool, kept in the row so that it survives a pool file."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from rocjax.errors import InputError
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Pool
 
@@ -43,6 +44,22 @@ def with_score_note(pool: Pool, column: str, **facts: Any) -> Pool:
         return pool
     notes = {**_notes(pool), column: {**(_notes(pool).get(column) or {}), **facts}}
     return dataclasses.replace(pool, extra=updated(pool.extra, {NOTES_FIELD: notes}))
+
+
+def score_columns(name: str, heads: Sequence[str]) -> list[str]:
+    """The column of each of a verifier's heads."""
+    return [name] if len(heads) == 1 else [f"{name}/{head}" for head in heads]
+
+
+def refuse_taken(pools: Iterable[Pool], columns: Sequence[str], *, steps: bool = False) -> None:
+    """Stop if a pool has one of these score columns, or with `steps` such step scores."""
+    for pool in pools:
+        for column in columns:
+            if column in pool.scores or (steps and column in pool.step_scores):
+                raise InputError(
+                    f"{pool.origin} already has a score column {column!r}. "
+                    "Choose another name, which rocjax score takes as --name."
+                )
 
 
 def _notes(pool: Pool) -> Mapping[str, Any]:

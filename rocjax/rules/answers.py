@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.errors import InputError, suggest
+from rocjax.errors import InputError
 from rocjax.pools import Pool
 from rocjax.pools.answer_keys import numbered, vote_key
 from rocjax.pools.batching import in_pieces
-from rocjax.pools.grading.graders import GRADERS, cut_off_records
+from rocjax.pools.grading.kinds import grader_named
+from rocjax.pools.grading.responses import cut_off_records
 from rocjax.pools.views import mapped
 from rocjax.progress import progress_bar
 from rocjax.rules.votes import Ints
@@ -72,9 +73,7 @@ def answer_reader(grader: str) -> Callable[..., str | None]:
     """Return `read(response, prompt)`, which gives the final answer as this grader spells it."""
     if grader == WHOLE_RESPONSE:
         return lambda response, prompt, cut_off=False: response
-    if grader not in GRADERS:
-        raise InputError(f"There is no grader {grader!r}. {suggest(grader, GRADERS)}")
-    rules = GRADERS[grader]()
+    rules = grader_named(grader)
 
     def read(response: str, prompt: Any, cut_off: bool = False) -> str | None:
         reference = prompt.reference if isinstance(prompt, Pool) else None

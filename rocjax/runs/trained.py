@@ -19,7 +19,7 @@ from rocjax.html_tables import html_table
 from rocjax.pools.batching import map_batches
 from rocjax.pools.overlap import seen_before, warn_seen
 from rocjax.pools.pool import Pool, Prompt, given_pool
-from rocjax.pools.score_notes import with_score_note
+from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_note
 from rocjax.runs.config import Config
 from rocjax.runs.identity import head_identities
 from rocjax.verifiers.dense import DenseVerifier
@@ -106,18 +106,12 @@ class TrainedVerifier:
             New pools with the added scores, in the same order.
         """
         name = name or self.name
-        names = [name] if len(self.heads) == 1 else [f"{name}/{head}" for head in self.heads]
+        names = score_columns(name, self.heads)
         return list(map_batches(lambda own: self._with_scores(own, name, names), pools, "scoring"))
 
     def _with_scores(self, pools: list[Pool], name: str, columns: Sequence[str]) -> list[Pool]:
         model = self.model
-        for pool in pools:
-            of_steps = pool.step_scores if isinstance(model, StepVerifier) else {}
-            if taken := [own for own in columns if own in pool.scores or own in of_steps]:
-                raise InputError(
-                    f"{pool.origin} already has a score column {taken[0]!r}. "
-                    "Choose another name, which rocjax score takes as --name."
-                )
+        refuse_taken(pools, columns, steps=isinstance(model, StepVerifier))
         seen_in: list[str | None] = [None] * len(pools)
         for role, digests in self._seen.items():
             shared = [at for at, pool in enumerate(pools) if seen_before(digests, [pool])]

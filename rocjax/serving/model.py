@@ -8,6 +8,7 @@ from rocjax.compute.steps import StepVerifier
 from rocjax.errors import InputError
 from rocjax.pools.overlap import seen_before
 from rocjax.pools.pool import Pool
+from rocjax.pools.score_notes import score_columns
 from rocjax.progress import no_bars
 from rocjax.rules.rule import is_scored
 from rocjax.runs.identity import identity
@@ -76,7 +77,7 @@ class ServedModel:
     def score(self, pools: Sequence[Pool]) -> list[Scored]:
         """Score a batch. Each pool must have an origin of its own."""
         heads = self._verifier.heads
-        columns = [_COLUMN] if len(heads) == 1 else [f"{_COLUMN}/{head}" for head in heads]
+        columns = score_columns(_COLUMN, heads)
         with no_bars(), collecting() as counted:
             scored = self._verifier.add_scores(pools, _COLUMN)
         warnings: dict[str, list[Tally]] = {}

@@ -25,8 +25,6 @@ from rocjax.progress import resumed_bar
 from rocjax.words import shown
 from rocjax.workers import parallel_map
 
-__all__ = ["GRADERS", "cut_off_records", "grade_pools", "references"]
-
 _TASK_TEXT = 2**18
 _REFERENCES_AT_ONCE = 32
 

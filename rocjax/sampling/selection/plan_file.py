@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from rocjax.errors import InputError, suggest
-from rocjax.pools.grading.graders import GRADERS
+from rocjax.pools.grading.kinds import GRADERS
 from rocjax.rules.answers import WHOLE_RESPONSE
 from rocjax.rules.rule import Rule
 

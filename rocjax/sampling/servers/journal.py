@@ -6,12 +6,12 @@ import logging
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from rocjax.errors import InputError
-from rocjax.files import Claimed, PathLike, claim_output, private_opener, refuse_folder
+from rocjax.files import PathLike, claim_output, private_opener, refuse_folder
 from rocjax.pools import Pool, save_pools
 from rocjax.pools.write import check_output
 from rocjax.sampling.servers.failures import ServerError
@@ -178,11 +178,7 @@ def claim_job_output(out: PathLike, *, overwrite: bool) -> Iterator[None]:
     refuse_folder(journal)
     # Only the journal can tell whether the file that is there is the job's own.
     check_output(out, overwrite=overwrite or journal.exists())
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(claim_output(out))
-        except Claimed:
-            raise InputError(f"Another job is writing {out}.") from None
+    with claim_output(out):
         yield
 
 

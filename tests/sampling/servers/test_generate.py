@@ -77,7 +77,7 @@ def test_a_killed_job_resumes_with_nothing_lost_or_doubled(generate, mock, tmp_p
         signal.signal(signal.SIGINT, before)
         try:
             assert mock.hanging.wait(120)
-            assert "Another job is writing" in generate()[1]
+            assert "Another process is writing" in generate()[1]
         finally:
             process.send_signal(stop)
     with (tmp_path / "pools.jsonl.journal").open("a") as journal:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rocjax.errors import InputError, check_whole, suggest
 from rocjax.pools.overlap import warn_seen
 from rocjax.pools.pool import Pool, Prompt, distinct_responses, given_pool, take
-from rocjax.pools.score_notes import with_score_note
+from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_note
 from rocjax.progress import progress_bar
 from rocjax.sampling.servers import access
 from rocjax.sampling.servers.failures import Failure, ServerError
@@ -146,13 +146,7 @@ class ServedVerifier:
             New pools with the added scores, in the same order.
         """
         name = name or self.name
-        names = [name] if len(self.heads) == 1 else [f"{name}/{head}" for head in self.heads]
-        for pool in pools:
-            if taken := [column for column in names if column in pool.scores]:
-                raise InputError(
-                    f"{pool.origin} already has a score column {taken[0]!r}. "
-                    "Choose another name, which rocjax score takes as --name."
-                )
+        refuse_taken(pools, names := score_columns(name, self.heads))
         scored, seen = [], dict[str, list[Pool]]()
         for pool, own in zip(pools, self._score_heads(pools), strict=True):
             note = {"reads": list(self._columns), "seen_in": own.seen_in}

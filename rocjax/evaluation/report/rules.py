@@ -2,17 +2,23 @@
 
 import math
 
-from rocjax.evaluation.report.tables import Table, interval_cell, with_interval
+from rocjax.evaluation.report.tables import Table, interval_cell, over_interval, with_interval
 from rocjax.evaluation.statistics.deployment import Deployment, RulePoint
 from rocjax.evaluation.statistics.findings import usable_verifiers
 from rocjax.evaluation.statistics.results import Statistics
+from rocjax.rules.rule import KINDS
 
 _TYPICAL_BUDGET = 8
 
 
-def typical(points: list[RulePoint]) -> RulePoint:
-    """The point whose budget is nearest to a typical one."""
-    return min(points, key=lambda point: abs(math.log(point.n / _TYPICAL_BUDGET)))
+def typical(points: list[RulePoint], n: int = _TYPICAL_BUDGET) -> RulePoint:
+    """The point whose budget is nearest to that of `n` responses."""
+    return min(points, key=lambda point: abs(math.log(point.n / n)))
+
+
+def budget_text(found: Deployment, point: RulePoint) -> str:
+    """A budget with its unit."""
+    return f"{_amount(point.budget)} {'response' if point.budget == 1 == point.n else found.unit}"
 
 
 def _amount(value: float) -> str:
@@ -35,9 +41,8 @@ def what_to_deploy(stats: Statistics) -> list[str]:
     rule = f"{'the ' * ('vote' in point.kind)}{point.rule}"
     rule += ", which needs no verifier" if point.verifier is None else f" with {point.verifier}"
     accuracy = with_interval(point.accuracy, point.low, point.high, stats.spec)
-    unit = "response" if point.budget == 1 == point.n else found.unit
     lines = [
-        f"For a budget of {_amount(point.budget)} {unit} a query, use {rule}. "
+        f"For a budget of {budget_text(found, point)} a query, use {rule}. "
         f"Expect {'a' if stats.target.graded else 'an'} {stats.noun} of {accuracy}."
     ]
     if point.kind != "bon" and (gain := point.over_bon):
@@ -93,4 +98,22 @@ def introduction(stats: Statistics, found: Deployment) -> str:
         "the generator. Its settings are chosen on nine tenths of the queries and measured on the "
         f"rest, in turn. {votes}"
         + (f" A verifier's price for a response, in {found.unit}: {prices}." if prices else "")
+    )
+
+
+def kinds_table(stats: Statistics, found: Deployment) -> Table:
+    """The best rule of each kind at each budget."""
+    rows = []
+    for kind, points in found.kinds.items():
+        cells = {
+            point.n: over_interval(point.accuracy, point.n > 1 and point.over_bon, stats.spec)
+            for point in points
+        }
+        rows.append([KINDS[kind].title, *(cells.get(point.n) for point in found.recommended)])
+    return Table(
+        ["rule", *(budget_text(found, point) for point in found.recommended)],
+        rows,
+        f"{stats.noun.title()} within each budget, over the 95% interval of its difference from "
+        "Best-of-N. A dash means that no rule of the kind fits the budget. tables/rules.csv has "
+        "each rule, what it spends, and the rules for each verifier.",
     )

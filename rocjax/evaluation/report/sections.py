@@ -7,7 +7,7 @@ from rocjax.evaluation.figures.style import MAX_HIGHLIGHTED, highlighted
 from rocjax.evaluation.report import groups, rules, steps, summary, target
 from rocjax.evaluation.report.explorer import explorer
 from rocjax.evaluation.report.page import Facts, Notices, Picture, Section
-from rocjax.evaluation.report.tables import Cell, Table, interval_cell
+from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
 from rocjax.evaluation.statistics.methods import METHODS
 from rocjax.evaluation.statistics.queries import worst_responses
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
@@ -18,14 +18,12 @@ CAPTIONS = {
     "simulation of the same rule, and bands 95% intervals. BoN draws without replacement here and "
     "RS with it, so compare the two under Rules at equal cost.",
     "rules": "Each point is the best rule of its kind within one budget, drawn at what it spends. "
-    "Dashed rules can stop early. Bars are 95% intervals over queries. tables/rules.csv has "
-    "each rule, its difference from Best-of-N, and the rules for each verifier.",
+    "Dashed rules can stop early. Bars are 95% intervals over queries.",
     "differences": "Paired differences with 95% intervals. Each interval holds for its own pair "
     "and budget; the p-values in tables/pairs.csv allow for having picked among all of them.",
     "methods": "All methods draw with replacement. Lines are theory and markers simulation; the "
     "votes are simulated. Dashed methods need an oracle. A line ends where its method cannot "
-    "spend the budget. RS can pass pass@N, because it draws more where it needs to. A shared "
-    "threshold is set on these pools' scores. tables/methods.csv has the differences from BoN.",
+    "spend the budget. RS can pass pass@N, because it draws more where it needs to.",
     "samples-needed": "Samples needed to reach one threshold, without a cap. Bars are theory. A "
     "query never stops if no response of its pool reaches the threshold.",
     "roc": "The mean {noun} of a response by its rank, over all queries. A budget's {noun} is a "
@@ -75,7 +73,11 @@ def sections(
     if combining := steps.combining_table(stats):
         opening.append(Section("Combining steps", [combining, *steps.notes(stats)]))
     if found := stats.deployment:
-        blocks = [rules.introduction(stats, found), *picture("rules")]
+        blocks = [
+            rules.introduction(stats, found),
+            *picture("rules"),
+            rules.kinds_table(stats, found),
+        ]
         opening.append(Section("Rules at equal cost", blocks))
     if not stats.verifiers:
         return [*opening, Section("All queries", picture("references"))]
@@ -93,6 +95,7 @@ def sections(
             [
                 _methods_text(stats),
                 *picture("methods"),
+                _methods_table(stats, order[0]),
                 *picture("samples-needed"),
                 Section("What one threshold does", [fixed]) if len(order) > 3 else fixed,
             ],
@@ -151,6 +154,26 @@ def _methods_text(stats: Statistics) -> str:
         f"{stats.settings.cap} samples) can be deployed. That cap is fixed, so capped RS can do "
         "worse here than under Rules at equal cost, where the cap is chosen for each budget. "
         f"Oracles cannot be deployed: {oracles}. {votes}"
+    )
+
+
+def _methods_table(stats: Statistics, name: str) -> Table:
+    rows = []
+    for key, method in METHODS.items():
+        if points := stats.curve(name, key):
+            fitted = "*" if points[0].chosen_on_these_pools else ""
+            by_budget = {
+                p.n: over_interval(p.accuracy, p.n > 1 and p.over_bon, stats.spec) for p in points
+            }
+            cells = [by_budget.get(n) for n in stats.settings.budgets]
+            rows.append([method.title + fitted + (" (oracle)" if method.oracle else ""), *cells])
+    return Table(
+        [name, *summary.budget_names(stats, "cost ")],
+        rows,
+        f"{stats.noun.title()} at each mean cost, over the 95% interval of its difference from "
+        "BoN. * The threshold is set on these pools' scores, to spend the budget exactly. A dash: "
+        "some query would never stop, or the budget is above the cap. tables/methods.csv adds the "
+        "other verifiers, the thresholds, and one run for each query with its 90% interval.",
     )
 
 

@@ -1,6 +1,6 @@
 """What the report says of step scores."""
 
-from rocjax.evaluation.report.tables import Cell, Table, interval_cell
+from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.words import counted
 
@@ -52,8 +52,7 @@ def combining_table(stats: Statistics) -> Table | None:
             cells = []
             for point in stats.curve(column, "bon") if column in stats.verifiers else ():
                 gap = column != lowest and point.n > 1 and stats.gap(column, lowest, point.n)
-                bounds = f"{gap.low:{stats.signed}} to {gap.high:{stats.signed}}" if gap else ""
-                cells.append(Cell(f"{point.accuracy:{stats.spec}}", bounds))
+                cells.append(over_interval(point.accuracy, gap, stats.spec))
             rows += [[name, how, *cells]] if cells else []
     budgets = [f"Bo{b.n}{'' if b.supported else '†'}" for b in stats.data.budgets]
     caption = (

@@ -200,6 +200,8 @@ def answers(stats: Statistics) -> list[tuple[str, str]]:
     }
     if stats.verifiers:
         found["Where more samples hurt"] = _falls(stats)
+        found["RS against BoN"] = _rs_against_bon(stats)
+        found["How well theory predicted"] = _prediction(stats)
     found["First wrong step"] = _first_error(stats)
     found["Left out"] = target.left_out(stats)
     found["Take care"] = _cautions(stats)
@@ -328,6 +330,52 @@ def _falls(stats: Statistics) -> list[str]:
         names = _join_first([name for name, _, _ in falls])
         return [f"More samples clearly hurt no verifier. The fall of {names} could be chance."]
     return lines[:_MAX_LINES] + _more(len(lines), "verifiers")
+
+
+def _rs_against_bon(stats: Statistics) -> list[str]:
+    found, name = stats.deployment, stats.standings()[0]
+    points = found.verifiers.get(name, {}).get("capped_rs", []) if found else []
+    if found is None or not (points := [point for point in points if point.n > 1]):
+        return []
+    point = rules.typical(points, 4)
+    if (gap := point.over_bon) is None:
+        return []
+    verdict = "beats" if gap.low > 0 else "loses to" if gap.high < 0 else "is level with"
+    return [
+        f"Capped rejection sampling {verdict} Best-of-N with {name} and a budget of "
+        f"{rules.budget_text(found, point)}. The difference in {stats.noun} is "
+        f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
+    ]
+
+
+def _prediction(stats: Statistics) -> list[str]:
+    name, lines = stats.standings()[0], []
+    for method, title in (("bon", "Best-of-{}"), ("rs", "per-query RS at cost {}")):
+        rows = [h for h in stats.verifiers[name].held_out[method] if h.n > 1]
+        if not rows:
+            continue
+        last = rows[-1]
+        subject = f"{title.format(last.n)} with {name}"
+        if (own := last.unbiased) is None:
+            lines.append(
+                f"Half of each pool predicts {subject} on the other half with an error of "
+                f"{with_interval(last.error, last.low, last.high, stats.signed)}, which "
+                "includes the bias of a small pool."
+            )
+            continue
+        verdict = "agrees with" if own.low <= 0 <= own.high else "differs from"
+        lines.append(
+            f"For {subject}, the theory {verdict} the measurement. Predicting one half of each "
+            f"pool from the other, its error is "
+            f"{with_interval(own.error, own.low, own.high, stats.signed)}."
+        )
+        if method == "bon" and (bias := last.pool_bias):
+            lines.append(
+                f"Drawing with replacement would {'raise' if bias > 0 else 'lower'} that "
+                f"prediction by {abs(bias):{stats.spec}}. This is the bias of a small pool, and "
+                "no error of the theory."
+            )
+    return lines or ["The pools are too small to predict one half from the other."]
 
 
 def _cautions(stats: Statistics) -> list[str]:

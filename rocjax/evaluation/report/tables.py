@@ -177,6 +177,11 @@ def interval_cell(
     return Cell(f"{mean:{spec}}{mark}", f"{low:{spec}} to {high:{spec}}", strong)
 
 
+def over_interval(mean: float, gap: Any, spec: str) -> Cell:
+    """A value over the interval of a difference, which has `low` and `high` or is None."""
+    return Cell(f"{mean:{spec}}", f"{gap.low:+z{spec}} to {gap.high:+z{spec}}" if gap else "")
+
+
 def with_interval(mean: float, low: float, high: float, spec: str = SIGNED) -> str:
     """A value and its interval, as a sentence gives them."""
     return f"{mean:{spec}} ({low:{spec}} to {high:{spec}})"

@@ -19,7 +19,7 @@ def test_a_tpu_gets_the_splash_kernel_in_both_passes():
     mesh = SimpleNamespace(devices=np.array([SimpleNamespace(platform="tpu")]))
 
     def loss(query, key, value, mask):
-        return attend(query, key, value, mask, causal=True, mesh=mesh).astype(jnp.float32).sum()
+        return attend(query, key, value, mask, mesh=mesh).astype(jnp.float32).sum()
 
     query, key = (jax.ShapeDtypeStruct((2, 1024, heads, 128), jnp.bfloat16) for heads in (4, 2))
     mask = Mask(*[jax.ShapeDtypeStruct((2, 1024), jnp.int32)] * len(Mask._fields))

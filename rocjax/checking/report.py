@@ -33,7 +33,7 @@ LIMITS = {
 
 _PACKAGES = (
     *("jax", "jaxlib", "flax", "optax", "orbax-checkpoint"),
-    *("libtpu", "jax-cuda13-plugin", "jax-cuda12-plugin", "tokamax"),
+    *("libtpu", "jax-cuda13-plugin", "jax-cuda12-plugin"),
 )
 _LIKELIHOOD = {"readout": "likelihood", "likelihood": "mean", "lm_weight": 1.0}
 # Where a gradient is near zero, Adam's usual epsilon would turn a GPU's rounding into whole steps.

@@ -84,6 +84,11 @@ def _time(found: "Estimate") -> list[str]:
     chosen, bounds = f"micro_batch_tokens {found.micro_batch_tokens}", ""
     micro_batches = counted(found.micro_batches, "micro-batch", "micro-batches")
     step = f"A typical step has {micro_batches} and {found.calls_per_step:,} calls."
+    if found.text_tokens:
+        step += (
+            f" Its texts have {found.text_tokens:,} tokens, their tree {found.tree_tokens:,}, and "
+            f"it computes {found.computed_tokens:,}."
+        )
     if found.devices > 1:
         chosen = f"shards {found.shards}, gather {found.gather} and {chosen}"
         amount = f"{'at least ' * bool(found.uncounted_collectives)}{found.exchanged_gb:.2f} GB"

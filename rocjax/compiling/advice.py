@@ -4,9 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from rocjax.compiling.steps import Step
+from rocjax.compiling.steps import Step, token_counts
 from rocjax.compiling.targets import Target
 from rocjax.compute import programs
 from rocjax.compute.memory import GB
@@ -79,10 +78,11 @@ def to_be_faster(
     kept, split = _kept(trainer, weights, step), _split(trainer, weights)
     a_pool = math.ceil(count / len(step.batch.pools))
     forward = sum(call.function is programs.forward for call in step.calls)
+    forward //= len(trainer.network.calls)
     waits = step.exchange_seconds(rates) > step.compute_seconds(rates)
     too_small = tokens < _FEW_TOKENS or (waits and any(split))
-    rows = np.concatenate([(micro.index >= 0).any(-1) for micro in micro_batches])
-    empty, tall = 1 - rows.mean(), len(rows) > count * target.count
+    counts = token_counts(trainer, step.batch)
+    empty = 1 - counts.tree / counts.computed
     options = {
         "--dtype bfloat16 has faster matrix products.": (
             config.dtype == "float32" and rates.bfloat16_tflops > rates.float32_tflops
@@ -102,8 +102,8 @@ def to_be_faster(
         f"--micro-batch-tokens {2 * tokens} reads the weights fewer times in a step.": (
             too_small and count > 1 and empty < 0.5 and kept.working < room
         ),
-        f"--micro-batch-tokens below {tokens} pads less: {empty:.0%} of the rows are empty.": (
-            empty >= 0.5 and tall
+        f"--micro-batch-tokens below {tokens} pads less: {empty:.0%} of the tokens are wasted.": (
+            empty >= 0.5 and count == 1 and tokens > _FEW_TOKENS
         ),
         f"--batch-size above {config.batch_size}, with fewer steps, gives each device more to "
         "compute for what it exchanges.": (
@@ -126,10 +126,10 @@ class _Kept(NamedTuple):
 def _kept(trainer: Trainer, weights: Weights, step: Step) -> _Kept:
     network = trainer.network
     micro = max(step.batch.micro_batches, key=lambda micro: micro.inputs.ids.size)
-    bundled = network.gather(weights)
-    now = activations = network.kept_bytes(bundled, micro, None, "activations") / GB
+    gathered = network.gather(weights)
+    now = activations = network.kept_bytes(gathered, micro, None, "activations") / GB
     if trainer.config.remat:
-        now = network.kept_bytes(bundled, micro, None, "inputs") / GB
+        now = network.kept_bytes(gathered, micro, None, "inputs") / GB
     passes = (programs.forward, programs.backward)
     working = max(call.working_bytes for call in step.calls if call.function in passes) / GB
     return _Kept(now, activations, now + working)

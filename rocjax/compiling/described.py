@@ -86,6 +86,10 @@ class DescribedDevices(Devices):
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
 
     @property
+    def compiles_in_threads(self) -> bool:
+        return False
+
+    @property
     def memory(self) -> int:
         return self.usable
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rocjax.compiling.advice import to_be_faster, to_fit
 from rocjax.compiling.described import DescribedDevices, Ledger, ProgramTooLarge
-from rocjax.compiling.steps import Step, follow, item_sizes, phase_seconds
+from rocjax.compiling.steps import Step, follow, item_sizes, phase_seconds, token_counts
 from rocjax.compiling.targets import Rates, Target
 from rocjax.compiling.topology import compiler_options, describe_devices
 from rocjax.compute.devices import arrange
@@ -23,6 +23,7 @@ from rocjax.training.batches import Batch
 from rocjax.training.data import settle
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
+from rocjax.training.recipe import Hardware
 from rocjax.training.start import adopt_settings, starting_model
 from rocjax.verifiers.options import kind_of
 
@@ -51,6 +52,9 @@ class Estimate:
         exchanged_gb: What passes through collectives in a typical step.
         uncounted_collectives: How many of that step's collectives may run more often than counted.
         micro_batches: Those of a typical step.
+        text_tokens: The tokens of its whole texts, on all devices, if a transformer reads them.
+        tree_tokens: How many are left if texts that begin alike share those tokens.
+        computed_tokens: How many the layers' matrices see, with padding and repeated prompts.
         calls_per_step: The programs that the host starts in it.
         compute_seconds: A lower bound on the time of its matrix products.
         exchange_seconds: A lower bound on the time of its collectives.
@@ -75,6 +79,9 @@ class Estimate:
     exchanged_gb: float
     uncounted_collectives: int
     micro_batches: int | None
+    text_tokens: int | None
+    tree_tokens: int | None
+    computed_tokens: int | None
     calls_per_step: int | None
     compute_seconds: float | None
     exchange_seconds: float | None
@@ -90,7 +97,10 @@ def estimate(
 ) -> Estimate:
     """Compile what `train` would run with these arguments, without the model's weights."""
     described = describe_devices(target)
-    config, pools, val = settle(adopt_settings(config), pools, val)
+    hardware = Hardware(
+        accelerator=True, bfloat16=not target.gpu or target.gpu.capability >= (8, 0)
+    )
+    config, pools, val = settle(adopt_settings(config), pools, val, hardware=hardware)
     frozen = kind_of(config).name in ("frozen", "probe")
     mesh = arrange(described[:1] if frozen else described, 1)
     devices = DescribedDevices(mesh, int(target.usable_gb * GB), compiler_options(target))
@@ -123,6 +133,7 @@ def estimate(
     fits, faster = peak_gb <= target.usable_gb and not refused, []
     if fits and step:
         faster = to_be_faster(trainer, followed.state.weights, step, target, peak_gb)
+    counts = token_counts(trainer, step.batch) if step and kind_of(config).tuned else None
     return Estimate(
         target=target.name,
         devices=target.count,
@@ -138,6 +149,9 @@ def estimate(
         exchanged_gb=step.exchanged_bytes / GB if step else 0.0,
         uncounted_collectives=sum(call.exchange.uncounted for call in step.calls) if step else 0,
         micro_batches=len(step.batch.micro_batches) if step else None,
+        text_tokens=counts.text if counts else None,
+        tree_tokens=counts.tree if counts else None,
+        computed_tokens=counts.computed if counts else None,
         calls_per_step=len(step.calls) if step else None,
         compute_seconds=step.compute_seconds(target.rates) if step else None,
         exchange_seconds=step.exchange_seconds(target.rates) if step else None,

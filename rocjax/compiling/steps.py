@@ -15,6 +15,7 @@ from rocjax.compute.encoding import Encoded
 from rocjax.runs.checkpoints import State
 from rocjax.training.batches import Batch, Batches
 from rocjax.training.loop import Trainer
+from rocjax.verifiers.transformer.arranging import tree_of
 
 _SIZED_STEPS = 1000  # A longer phase's mean input is taken from this many of its steps.
 
@@ -71,3 +72,19 @@ def phase_seconds(followed: Sequence[Step], batches: Batches, steps: range, rate
 def item_sizes(encoded: Encoded) -> NDArray[np.intp]:
     """The numbers in each distinct response's input, which for a text are about its tokens."""
     return np.array([sum(map(np.size, jax.tree.leaves(item))) for item in encoded.items])
+
+
+class TokenCounts(NamedTuple):
+    """The tokens of a step's whole texts, of their tree, and of the rows that are computed."""
+
+    text: int
+    tree: int
+    computed: int
+
+
+def token_counts(trainer: Trainer, batch: Batch) -> TokenCounts:
+    """Count the tokens of a transformer's step on all devices. A repeated response counts once."""
+    causal = trainer.batches.model.blueprint.reader.architecture.causal  # type: ignore[attr-defined]
+    texts = [item.ids for pool in batch.items for item in pool]
+    computed = sum(micro.inputs.ids.size for micro in batch.micro_batches)
+    return TokenCounts(sum(map(len, texts)), tree_of(texts, share=causal).size, computed)

@@ -61,9 +61,9 @@ class Devices:
         return dataclasses.replace(self, mesh=arrange(list(self.mesh.devices.flat), shards))
 
     @property
-    def scans(self) -> bool:
-        """Whether training scans over the layers. One CPU saves the copy of the weights."""
-        return self.platform != "cpu" or self.mesh.size > 1
+    def compiles_in_threads(self) -> bool:
+        """A CPU has no cores to spare, and several devices must get their calls in one order."""
+        return self.platform != "cpu" and self.mesh.size == 1
 
     @property
     def memory(self) -> int:

@@ -4,21 +4,22 @@ import collections
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
 from numpy.typing import NDArray
 
-from rocjax.compute import bundles, programs
-from rocjax.compute.bundles import Bundle, Stack
-from rocjax.compute.calls import Call, Gather, name_of, plan_calls, split_arrays
+from rocjax.compute import programs, sharding
 from rocjax.compute.devices import Devices
 from rocjax.compute.encoding import Encoded
-from rocjax.compute.programs import Keep, Operands
-from rocjax.compute.stages import Path
+from rocjax.compute.programs import Arguments, Path
+from rocjax.compute.sharding import Gather, Placement
+from rocjax.compute.stages import Call, name_of, plan_calls, split_arrays
 from rocjax.compute.steps import StepScores, StepVerifier, combined
 from rocjax.compute.verifier import MicroBatch, Verifier
 from rocjax.errors import InputError
@@ -27,25 +28,25 @@ from rocjax.progress import progress_bar
 Weights = dict[str, Array]
 """Arrays by their path in the verifier, such as `head/kernel`. Checkpoints use these names."""
 
-Bundled = dict[str, Array]
-"""Weights or sums of gradients as programs hold them, by the first name of each bundle."""
-
 KeyData = NDArray[np.uint32] | None
 """The two words of each stage's dropout key, or None where nothing is dropped."""
+
+Keep = Literal["nothing", "inputs", "activations"]
+"""What a forward pass keeps of each stage. From its inputs, the backward pass runs it again."""
 
 _Outputs = Iterator[tuple[MicroBatch, NDArray[Any]]]
 
 _POOLS_AT_ONCE = 128
 _MICRO_BATCHES_AHEAD = 16
+_COMPILING_THREADS = 4
 
 
-class _Kept(NamedTuple):
-    operands: Operands
-    activations: Any
+class Residuals(NamedTuple):
+    """What the backward pass needs of one stage's forward pass."""
 
-
-Tape = list[_Kept]
-"""What a forward pass has kept, call by call."""
+    call: Call
+    arguments: Arguments
+    pullback: Any
 
 
 def weights_of(model: Verifier) -> Weights:
@@ -58,14 +59,12 @@ class Network:
     """All of a verifier but its trained weights. Equal verifiers share their compiled programs.
 
     `calls` give a score for each head and then the `auxiliary` outputs. `scoring_calls` may leave
-    those out, and a `StepVerifier`'s give the logits of steps.
-
-    Without heads, the verifier is a backbone, which only `call_outputs` runs. `unplaced`
-    has the frozen weights that the devices hold only within a stack.
+    those out, and a `StepVerifier`'s give the logits of steps. Without heads, the verifier is a
+    backbone, which only `call_outputs` runs.
     """
 
-    frozen: Bundled
-    unplaced: dict[str, Any]
+    frozen: Weights
+    placements: dict[str, Placement]
     graph: Any
     paths: tuple[Path, ...]
     calls: tuple[Call, ...]
@@ -73,107 +72,138 @@ class Network:
     heads: int
     auxiliary: tuple[str, ...]
     devices: Devices
-    _least_kept: Keep
+    _compiled: set[Any] = dataclasses.field(default_factory=set)
     _kept_bytes: dict[Any, int] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls,
-        model: Verifier,
-        heads: int,
-        devices: Devices,
-        gather: Gather | None = None,
-        *,
-        remat: bool = False,
-    ) -> Self:
-        """With `gather`, a pass is one call, which needs a second copy of the trained weights."""
+    def of(cls, model: Verifier, heads: int, devices: Devices, gather: Gather = "none") -> Self:
+        """Place the frozen weights on the devices, and plan the calls."""
         graph, trained, frozen = split_arrays(model)
-        arrays = {name_of(path): array for path, array in (trained | frozen).items()}
         auxiliary, mesh = tuple(model.auxiliary_outputs), devices.mesh
-        calls = scoring = plan_calls(model, arrays, heads, mesh, gather, auxiliary=bool(auxiliary))
-        if auxiliary and (gather is None or isinstance(model, StepVerifier)):
-            scoring = plan_calls(model, arrays, heads, mesh, gather, auxiliary=False)
-        placed, unplaced = {}, {name_of(path): array for path, array in frozen.items()}
-        for names, form in dict.fromkeys(own for call in calls for own in call.frozen):
-            own = Stack([unplaced[n] for n in names]) if form.layers > 1 else unplaced.pop(names[0])
-            placed[names[0]] = devices.place(own, form.spec)
+        calls = scoring = plan_calls(model, heads, mesh, gather, auxiliary=bool(auxiliary))
+        if auxiliary:
+            scoring = plan_calls(model, heads, mesh, gather, auxiliary=False)
+        placements, placed = (
+            dict[str, Placement](),
+            {name_of(path): array for path, array in frozen.items()},
+        )
+        for call in calls:
+            placements.update(zip(call.trained, call.program.trained, strict=True))
+            for name, placement in zip(call.frozen, call.program.frozen, strict=True):
+                placed[name] = devices.place(placed[name], placement.spec)
         paths = (*trained, *frozen)
-        # Keeping a loop's inputs costs little, and lets all its forward passes share one program.
-        least: Keep = "inputs" if remat and gather else "nothing"
-        return cls(placed, unplaced, graph, paths, calls, scoring, heads, auxiliary, devices, least)
+        return cls(placed, placements, graph, paths, calls, scoring, heads, auxiliary, devices)
 
     @property
     def outputs(self) -> int:
         """The numbers that `forward` returns for each response."""
         return self.heads + len(self.auxiliary)
 
-    @property
-    def stages(self) -> int:
-        return sum(call.program.stages for call in self.calls)
-
-    @property
-    def _trained(self) -> list[Bundle]:
-        return list(dict.fromkeys(own for call in self.calls for own in call.trained))
-
     def model(self, weights: Weights) -> Verifier:
-        arrays = self.frozen | self.unplaced | weights
+        arrays = self.frozen | weights
         state = {path: arrays[name_of(path)] for path in self.paths}
         return nnx.merge(self.graph, nnx.traversals.unflatten_mapping(state))
 
-    def gather(self, weights: Weights) -> Bundled:
+    def gather(self, weights: Weights) -> Weights:
         """Return the trained weights as `forward` reads them."""
-        bundled = {names[0]: weights[names[0]] for names, _ in self._trained}
-        if changed := [own for own in self._trained if not own.form.is_as_stored]:
-            forms = tuple(own.form for own in changed)
-            arrays = [[weights[name] for name in own.names] for own in changed]
-            gathered = self.devices.run(bundles.gather, self.devices.mesh, forms, arrays)
-            bundled.update(zip((own.names[0] for own in changed), gathered, strict=True))
-        return bundled
+        names = [name for name, held in self.placements.items() if held.stored != held.split]
+        return weights | self._exchange(sharding.gather, names, weights) if names else weights
 
-    def zero_sums(self, weights: Weights) -> Bundled:
+    def zero_sums(self, weights: Weights) -> Weights:
         """Start the sums to which `backward` adds."""
-        trained, mesh = self._trained, self.devices.mesh
-        names, forms = [own.names[0] for own in trained], tuple(own.form for own in trained)
-        dtypes = tuple(weights[name].dtype for name in names)
-        sums = self.devices.run(bundles.zero_sums, mesh, forms, dtypes)
-        return dict(zip(names, sums, strict=True))
+        return self._exchange(sharding.zero_sums, list(self.placements), weights)
 
-    def reduce(self, sums: Bundled) -> Weights:
-        """Turn the sums into each weight's gradient. They are emptied, to free their memory."""
-        mesh, grads = self.devices.mesh, Weights()
-        if changed := [own for own in self._trained if own.form.layers > 1 or mesh.size > 1]:
-            forms = tuple(own.form for own in changed)
-            found = self.devices.run(
-                bundles.reduce, mesh, forms, [sums.pop(own.names[0]) for own in changed]
-            )
-            for own, arrays in zip(changed, found, strict=True):
-                grads.update(zip(own.names, arrays, strict=True))
-        return grads | {name: sums.pop(name) for name in list(sums)}
+    def reduce(self, sums: Weights) -> Weights:
+        """Turn the devices' sums into each weight's gradient."""
+        alone = self.devices.mesh.size == 1
+        return sums if alone else self._exchange(sharding.reduce, list(sums), sums)
+
+    def _exchange(self, program: Any, names: list[str], arrays: Weights) -> Weights:
+        placements = tuple(self.placements[name] for name in names)
+        found = self.devices.run(program, self.devices.mesh, placements, [arrays[n] for n in names])
+        return dict(zip(names, found, strict=True))
 
     def forward(
-        self, weights: Bundled, micro: MicroBatch, keys: KeyData = None, keep: Keep = "nothing"
-    ) -> tuple[Array, Tape]:
-        """Start scoring a micro-batch."""
-        inputs, tape = self.devices.place_rows(micro.inputs), Tape()
-        output: Any = None
-        computed = self._least_kept if keep == "nothing" else keep
-        for call, own in self._with_keys(keys):
-            operands = self._operands(call, weights, output, inputs, own)
-            output, kept = self.devices.run(programs.forward, call.program, computed, operands)
-            if keep != "nothing":
-                tape.append(_Kept(operands, kept))
-        self._check_shape(output, micro, {self.outputs})
-        return output, tape
+        self, weights: Weights, micro: MicroBatch, keys: KeyData = None, keep: Keep = "nothing"
+    ) -> tuple[Array, list[Residuals]]:
+        """Start scoring a micro-batch, and return the scores with what `backward` needs."""
+        scores, residuals = self._forward(self.devices.run, weights, micro, keys, keep)
+        self._check_shape(scores, micro, {self.outputs})
+        return scores, residuals
+
+    def _forward(
+        self, run: Any, weights: Weights, micro: MicroBatch, keys: KeyData, keep: Keep
+    ) -> tuple[Array, list[Residuals]]:
+        inputs, residuals = self.devices.place_rows(micro.inputs), list[Residuals]()
+        hidden: Any = None
+        for number, call in enumerate(self.calls):
+            key = None if keys is None else keys[number]
+            arguments = self._arguments(call, weights, hidden, inputs, key)
+            # No gradient goes through the stages below the first trained weight.
+            needed = keep != "nothing" and bool(call.trained or residuals)
+            kept = "pullback" if needed and keep == "activations" else "nothing"
+            hidden, pullback = run(programs.forward, call.program, kept, arguments)
+            if needed:
+                residuals.append(Residuals(call, arguments, pullback))
+        return hidden, residuals
+
+    def backward(self, residuals: list[Residuals], cotangent: Array, sums: Weights) -> None:
+        """Add a micro-batch's gradient to `sums`. `residuals` is emptied, to free its memory."""
+        while residuals:
+            call, arguments, pullback = residuals.pop()
+            before = [sums[name] for name in call.trained]
+            after, cotangent = self.devices.run(
+                programs.backward, call.program, arguments, pullback, cotangent, before
+            )
+            sums.update(zip(call.trained, after, strict=True))
+            self.devices.limit_queue(cotangent, after)
 
     def call_outputs(
-        self, weights: Bundled, inputs: Any, *, auxiliary: bool = False
+        self, weights: Weights, inputs: Any, *, auxiliary: bool = False
     ) -> Iterator[Array]:
-        """Run a micro-batch without dropout, and yield each call's output."""
-        inputs, output = self.devices.place_rows(inputs), None
+        """Run a micro-batch without dropout, and yield each stage's output."""
+        inputs, hidden = self.devices.place_rows(inputs), None
         for call in self.calls if auxiliary else self.scoring_calls:
-            operands = self._operands(call, weights, output, inputs, None)
-            output = self.devices.run(programs.forward, call.program, self._least_kept, operands)[0]
-            yield output
+            arguments = self._arguments(call, weights, hidden, inputs, None)
+            hidden, _ = self.devices.run(programs.forward, call.program, "nothing", arguments)
+            yield hidden
+
+    def compile_ahead(
+        self, weights: Weights, micro_batches: Sequence[MicroBatch], keys: KeyData, keep: Keep
+    ) -> None:
+        """Compile both passes for all new shapes at once, by running each distinct stage on them."""
+        new = {_shapes(micro): micro for micro in micro_batches}
+        new = {shapes: micro for shapes, micro in new.items() if shapes not in self._compiled}
+        self._compiled.update(new)
+        if len(new) < 2 or not self.devices.compiles_in_threads:
+            return
+        distinct = tuple({id(call.program): call for call in self.calls}.values())
+        short = dataclasses.replace(self, calls=distinct)
+
+        def run(micro: MicroBatch) -> None:
+            scores, residuals = short.forward(weights, micro, keys, keep)
+            names = (name for call in distinct for name in call.trained)
+            short.backward(
+                residuals, scores, {name: jnp.zeros_like(weights[name]) for name in names}
+            )
+
+        with ThreadPoolExecutor(_COMPILING_THREADS) as threads:
+            threads.map(run, new.values())  # Any error comes again in the real passes.
+
+    def kept_bytes(self, weights: Weights, micro: MicroBatch, keys: KeyData, keep: Keep) -> int:
+        """The memory that `forward` leaves in use on each device. Nothing is compiled or run."""
+        if (known := (_shapes(micro), keys is None, keep)) not in self._kept_bytes:
+            scores, residuals = self._forward(_describe, weights, micro, keys, keep)
+            kept = [scores, *((arguments.hidden, pullback) for _, arguments, pullback in residuals)]
+            total = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(kept))
+            self._kept_bytes[known] = total // self.devices.mesh.size
+        return self._kept_bytes[known]
+
+    def _arguments(
+        self, call: Call, weights: Weights, hidden: Array | None, inputs: Any, key: Any
+    ) -> Arguments:
+        trained = [weights[name] for name in call.trained]
+        return Arguments(trained, [self.frozen[name] for name in call.frozen], hidden, inputs, key)
 
     def _check_shape(self, output: Any, micro: MicroBatch, widths: set[int]) -> None:
         if np.shape(output)[1:] not in [(*micro.index.shape[1:], width) for width in widths]:
@@ -182,45 +212,6 @@ class Network:
                 f"The verifier returned shape {np.shape(output)} for the index shape "
                 f"{micro.index.shape} and {self.heads} head(s){others}."
             )
-
-    def backward(self, tape: Tape, cotangent: Array, sums: Bundled) -> None:
-        """Add a micro-batch's gradient to `sums`. The tape is emptied, to free its memory."""
-        for call in reversed(self.calls):
-            operands, kept = tape.pop()
-            if not call.trained and not tape:
-                break
-            names = [own.names[0] for own in call.trained]
-            own, cotangent = self.devices.run(
-                programs.backward, call.program, operands, kept, cotangent, [sums[n] for n in names]
-            )
-            sums.update(zip(names, own, strict=True))
-            self.devices.limit_queue(cotangent, own)
-
-    def kept_bytes(self, weights: Bundled, micro: MicroBatch, keys: KeyData, keep: Keep) -> int:
-        """The memory that `forward` leaves in use on each device. Nothing is compiled or run."""
-        shapes = tuple(np.shape(array) for array in jax.tree.leaves(micro.inputs))
-        if (known := (shapes, keys is None, keep)) not in self._kept_bytes:
-            inputs, output, kept = self.devices.place_rows(micro.inputs), None, []
-            for call, own in self._with_keys(keys):
-                operands = self._operands(call, weights, output, inputs, own)
-                output, activations = programs.forward.eval_shape(call.program, keep, operands)
-                kept += jax.tree.leaves((output, activations))
-            total = sum(math.prod(array.shape) * array.dtype.itemsize for array in kept)
-            self._kept_bytes[known] = total // self.devices.mesh.size
-        return self._kept_bytes[known]
-
-    def _with_keys(self, keys: KeyData) -> Iterator[tuple[Call, KeyData]]:
-        start = 0
-        for call in self.calls:
-            yield call, None if keys is None else keys[start : start + call.program.stages]
-            start += call.program.stages
-
-    def _operands(
-        self, call: Call, weights: Bundled, hidden: Array | None, inputs: Any, keys: KeyData
-    ) -> Operands:
-        trained = [weights[own.names[0]] for own in call.trained]
-        frozen = [self.frozen[own.names[0]] for own in call.frozen]
-        return Operands(trained, frozen, hidden, inputs, keys)
 
     def score(
         self, weights: Weights, encoded: Sequence[Encoded], *, auxiliary: bool = False
@@ -257,17 +248,17 @@ class Network:
         self, model: Verifier, weights: Weights, encoded: Sequence[Encoded], auxiliary: bool
     ) -> Iterator[tuple[Sequence[Encoded], _Outputs]]:
         """Yield some pools at a time, with their micro-batches' outputs."""
-        bundled = self.gather(weights)
+        gathered = self.gather(weights)
         with progress_bar(None, "scoring", total=len(encoded), unit="pool", leave=False) as bar:
             for start in range(0, len(encoded), _POOLS_AT_ONCE):
                 part = list(encoded[start : start + _POOLS_AT_ONCE])
                 items = [pool.items for pool in part]
                 micro_batches = model.collate_for(items, self.devices.mesh.size)
-                yield part, self._outputs(bundled, micro_batches, sum(map(len, items)), auxiliary)
+                yield part, self._outputs(gathered, micro_batches, sum(map(len, items)), auxiliary)
                 bar.update(len(part))
 
     def _outputs(
-        self, weights: Bundled, micro_batches: Iterable[MicroBatch], count: int, auxiliary: bool
+        self, weights: Weights, micro_batches: Iterable[MicroBatch], count: int, auxiliary: bool
     ) -> _Outputs:
         ahead, indices = 1 if self.devices.platform == "cpu" else _MICRO_BATCHES_AHEAD, []
         started: collections.deque[tuple[MicroBatch, Array]] = collections.deque()
@@ -284,6 +275,14 @@ class Network:
             yield from collect(leave=ahead)
         yield from collect(leave=0)
         check_indices(indices, count)
+
+
+def _shapes(micro: MicroBatch) -> tuple[Any, ...]:
+    return tuple(np.shape(array) for array in jax.tree.leaves(micro.inputs))
+
+
+def _describe(program: Any, *arguments: Any) -> Any:
+    return program.eval_shape(*arguments)
 
 
 def last(outputs: Iterable[Array]) -> Array:

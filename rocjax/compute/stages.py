@@ -1,89 +1,68 @@
-"""One stage of a verifier on one device: its output, and its gradient. Every program uses these."""
+"""Takes a verifier apart into its stages' programs and the names of their weights."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from flax import nnx
-from jax import Array
+from jax.sharding import Mesh
 
-Path = tuple[Any, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class Structure:
-    """All of a stage but its arrays. A stage that scores has `outputs` numbers for a response."""
-
-    graph: Any = dataclasses.field(hash=False)  # a user's verifier may hold a list
-    trained: tuple[Path, ...]
-    frozen: tuple[Path, ...]
-    outputs: int | None
+from rocjax.compute.devices import split_axis
+from rocjax.compute.programs import Path, Program
+from rocjax.compute.sharding import Gather, Placement
+from rocjax.compute.verifier import Verifier
 
 
-class Arguments(NamedTuple):
-    """What a stage reads.
+class Call(NamedTuple):
+    """A stage's program, and the names in the whole verifier of the weights that it reads."""
 
-    `hidden` is the output of the stage before it, if there is one. `key` has the two words of a
-    dropout key, or is None where nothing is dropped.
-    """
-
-    weights: list[Array]
-    hidden: Array | None
-    frozen: list[Array]
-    inputs: Any
-    key: Array | None
+    program: Program
+    trained: list[str]
+    frozen: list[str]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Activations:
-    """A pullback without those of its arrays that are the stage's own arguments.
-
-    Returning these from a compiled program would copy them, the weights included. `sources` has
-    their positions among the arguments, and None for each of `arrays`.
-    """
-
-    arrays: list[Array]
-    sources: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
-    pullback: Any = dataclasses.field(metadata={"static": True})
+def name_of(path: Path) -> str:
+    return "/".join(map(str, path))
 
 
-def forward(stage: Structure, arguments: Arguments) -> Array:
-    """Run a stage. Scores have the head as their last axis."""
-    weights, hidden, frozen, inputs, key = arguments
-    state = dict(zip(stage.trained + stage.frozen, weights + frozen, strict=True))
-    module = nnx.merge(stage.graph, nnx.traversals.unflatten_mapping(state))
-    dropout = None if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
-    output = module(hidden, inputs, dropout)
-    if stage.outputs is None:
-        return output
-    if stage.outputs == 1 and (output.ndim == 1 or output.shape[-1] != 1):
-        output = output[..., None]
-    return output.astype(jnp.float32)
+def split_arrays(module: nnx.Module) -> tuple[Any, dict[Path, Any], dict[Path, Any]]:
+    """Return a module's graph, its trained arrays and its other arrays."""
+    graph, *states = nnx.split(module, nnx.Param, ...)
+    trained, frozen = (nnx.traversals.flatten_mapping(nnx.to_pure_dict(state)) for state in states)
+    return graph, trained, frozen
 
 
-def forward_and_keep(stage: Structure, arguments: Arguments) -> tuple[Array, Activations]:
-    """Run a stage, and also return what `backward` needs."""
+def plan_calls(
+    model: Verifier, heads: int, mesh: Mesh, gather: Gather, *, auxiliary: bool
+) -> tuple[Call, ...]:
+    """Return a call for each stage. Without `heads`, the last one gives no scores."""
+    stages = model.split_stages(Mesh(mesh.devices[:1, :1], mesh.axis_names), auxiliary)
+    parts = [split_arrays(stage.module) for stage in stages]
+    names = [
+        {path: name_of((*stage.places[path[0]], *path[1:])) for path in trained | frozen}
+        for stage, (_, trained, frozen) in zip(stages, parts, strict=True)
+    ]
+    # A weight that stages share is rounded only if all of them would round it alike.
+    rounding: dict[str, set[str | None]] = {}
+    for stage, name_by_path in zip(stages, names, strict=True):
+        for name in name_by_path.values():
+            rounding.setdefault(name, set()).add(stage.matrix_dtype)
 
-    def apply(weights: list[Array], hidden: Array | None) -> Array:
-        return forward(stage, arguments._replace(weights=weights, hidden=hidden))
+    def place(name: str, array: Any, *, whole: bool) -> Placement:
+        axis, (dtype, *others) = split_axis(mesh, tuple(array.shape)), rounding[name]
+        rounded = dtype if len(array.shape) == 2 and not others else None
+        return Placement(axis, None if whole else axis, rounded)
 
-    output, pullback = jax.vjp(apply, arguments.weights, arguments.hidden)
-    residuals, structure = jax.tree.flatten(pullback)
-    positions = {id(array): position for position, array in enumerate(jax.tree.leaves(arguments))}
-    arrays = [array for array in residuals if id(array) not in positions]
-    sources = tuple(positions.get(id(array)) for array in residuals)
-    return output, Activations(arrays, sources, structure)
-
-
-def backward(
-    stage: Structure, arguments: Arguments, kept: Activations | None, cotangent: Array
-) -> tuple[list[Array], Any]:
-    """Return the gradients by the weights and by `hidden`. Without `kept`, the stage runs again."""
-    if kept is None:
-        kept = forward_and_keep(stage, arguments)[1]
-    given, arrays = jax.tree.leaves(arguments), iter(kept.arrays)
-    residuals = [next(arrays) if source is None else given[source] for source in kept.sources]
-    grads, earlier = jax.tree.unflatten(kept.pullback, residuals)(cotangent)
-    return grads, earlier
+    calls: list[Call] = []
+    for (graph, trained, frozen), name_of_path in zip(parts, names, strict=True):
+        scores = heads and len(calls) == len(stages) - 1
+        program = Program(
+            graph,
+            (*trained, *frozen),
+            tuple(place(name_of_path[at], x, whole=gather != "none") for at, x in trained.items()),
+            tuple(place(name_of_path[at], x, whole=gather == "all") for at, x in frozen.items()),
+            heads + len(model.auxiliary_outputs) if scores else None,
+            mesh,
+        )
+        # Each call looks its program up by this value, which is quick for one and the same object.
+        program = next((call.program for call in calls if call.program == program), program)
+        calls.append(Call(program, *([name_of_path[at] for at in x] for x in (trained, frozen))))
+    return tuple(calls)

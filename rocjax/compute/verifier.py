@@ -38,15 +38,12 @@ class Stage(NamedTuple):
         module: Called with the output of the stage before it, the inputs and a dropout key.
         places: For each of its attributes that holds arrays, the path in the whole verifier.
             Several stages may use the same weight.
-        layer: Whether its output has the shape and dtype of its input. On an accelerator, such
-            stages become the turns of one loop if they differ only in their weights.
         matrix_dtype: A dtype to which it rounds each of its matrices before any use. A step may
             then round them once, before it sends them to other devices.
     """
 
     module: Any
     places: dict[str, tuple[Any, ...]]
-    layer: bool = False
     matrix_dtype: str | None = None
 
 

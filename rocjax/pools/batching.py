@@ -1,6 +1,9 @@
 """Divide pools by the size of their text, so that memory follows a batch and not the file."""
 
+import contextvars
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from rocjax.pools.pool import Pool
@@ -35,15 +38,34 @@ def in_batches(pools: Iterable[Pool]) -> Iterator[list[Pool]]:
 
 
 def map_batches(
-    work: Callable[[list[Pool]], Iterable[T]], pools: Sequence[Pool], name: str
+    work: Callable[[Any], Iterable[T]],
+    pools: Sequence[Pool],
+    name: str,
+    prepare: Callable[[list[Pool]], Any] | None = None,
 ) -> Iterator[T]:
-    """Yield what `work` gives for each batch, under one progress bar and with one tally."""
+    """Yield what `work` gives for each batch, under one progress bar and with one tally.
+
+    With `prepare`, `work` gets what that returns for the batch, and meanwhile a thread prepares the
+    next. So a tokenizer works while an accelerator does.
+    """
     found = list[Tally]()
-    with progress_bar(None, name, total=len(pools), unit="pool", leave=False) as bar:
-        for batch in in_batches(pools):
-            with collecting() as counted, no_bars():
-                results = list(work(batch))
-            found += counted  # not summed yet, since a server gives each request its own
+
+    def counted(function: Callable[[Any], Any], argument: Any) -> Any:
+        with collecting() as tallies, no_bars():
+            result = function(argument)
+        found.extend(tallies)  # not summed yet, since a server gives each request its own
+        return result
+
+    with (
+        progress_bar(None, name, total=len(pools), unit="pool", leave=False) as bar,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        ahead: Future[Any] | None = None
+        for batch, following in itertools.pairwise(itertools.chain(in_batches(pools), [[]])):
+            ready = ahead.result() if ahead else counted(prepare or list, batch)
+            if prepare and following:
+                ahead = thread.submit(contextvars.copy_context().run, counted, prepare, following)
+            results = counted(lambda argument: list(work(argument)), ready)
             bar.update(len(batch))
             yield from results
     tally(found, len(pools))

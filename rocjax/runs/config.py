@@ -165,7 +165,7 @@ class Config(VerifierOptions):
     activation_gb: float | None = option(
         None,
         "memory on each device for activations; what does not fit goes forward twice "
-        "(default: half of what the weights and optimiser leave, and a quarter on a CPU)",
+        "(default: 3/4 of what the weights and optimiser leave, and 1/4 on a CPU)",
         least=0,
     )
     kept_micro_batches: int = option(

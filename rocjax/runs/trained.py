@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import html
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.compute.encoding import encode_pools
+from rocjax.compute.encoding import Encoded, encode_pools
 from rocjax.compute.network import Network, Weights
 from rocjax.compute.steps import StepScores, StepVerifier, combined
 from rocjax.compute.verifier import Verifier
@@ -23,6 +23,13 @@ from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_not
 from rocjax.runs.config import Config
 from rocjax.runs.identity import head_identities
 from rocjax.verifiers.dense import DenseVerifier
+
+T = TypeVar("T")
+
+
+class _Batch(NamedTuple):
+    pools: list[Pool]
+    encoded: list[Encoded]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +93,7 @@ class TrainedVerifier:
         Returns:
             For each pool, its `[K]` scores.
         """
-        return [own[:, self.head] for own in map_batches(self._score_heads, pools, "scoring")]
+        return [scores[:, self.head] for scores in self._in_batches(self._score_heads, pools)]
 
     def add_scores(self, pools: Sequence[Pool], name: str | None = None) -> list[Pool]:
         """Add the verifier's scores to pools as a column.
@@ -107,10 +114,18 @@ class TrainedVerifier:
         """
         name = name or self.name
         names = score_columns(name, self.heads)
-        return list(map_batches(lambda own: self._with_scores(own, name, names), pools, "scoring"))
+        return self._in_batches(lambda batch: self._with_scores(batch, name, names), pools)
 
-    def _with_scores(self, pools: list[Pool], name: str, columns: Sequence[str]) -> list[Pool]:
+    def _in_batches(self, work: Callable[[_Batch], list[T]], pools: Sequence[Pool]) -> list[T]:
         model = self.model
+
+        def encode(batch: list[Pool]) -> _Batch:
+            return _Batch(batch, encode_pools(model, batch))
+
+        return list(map_batches(work, pools, "scoring", encode))
+
+    def _with_scores(self, batch: _Batch, name: str, columns: Sequence[str]) -> list[Pool]:
+        model, pools = self.model, batch.pools
         refuse_taken(pools, columns, steps=isinstance(model, StepVerifier))
         seen_in: list[str | None] = [None] * len(pools)
         for role, digests in self._seen.items():
@@ -119,14 +134,14 @@ class TrainedVerifier:
             for at in shared:
                 seen_in[at] = seen_in[at] or role
         if isinstance(model, StepVerifier):
-            found = list(self._network.score_steps(self._weights, encode_pools(model, pools)))
+            found = list(self._network.score_steps(self._weights, batch.encoded))
             heads = self._finite(pools, [combined(own, len(columns)) for own in found])
             pools = [
                 _with_steps(pool, model.steps_of(pool), columns, own)
                 for pool, own in zip(pools, found, strict=True)
             ]
         else:
-            heads = self._score_heads(pools)
+            heads = self._score_heads(batch)
         scored = []
         for pool, own, seen in zip(pools, heads, seen_in, strict=True):
             note = {"reads": list(self._columns), "seen_in": seen}
@@ -136,9 +151,8 @@ class TrainedVerifier:
             scored.append(pool)
         return scored
 
-    def _score_heads(self, pools: list[Pool]) -> list[NDArray[np.float64]]:
-        encoded = encode_pools(self.model, pools)
-        return self._finite(pools, self._network.score(self._weights, encoded))
+    def _score_heads(self, batch: _Batch) -> list[NDArray[np.float64]]:
+        return self._finite(batch.pools, self._network.score(self._weights, batch.encoded))
 
     def _finite(
         self, pools: list[Pool], scores: list[NDArray[np.float64]]

@@ -12,10 +12,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
-from rocjax.compute.calls import Gather
 from rocjax.compute.devices import Devices
 from rocjax.compute.encoding import Encoded, encode_pools
 from rocjax.compute.network import Network, weights_of
+from rocjax.compute.sharding import Gather
 from rocjax.compute.verifier import Verifier
 from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
@@ -106,10 +106,9 @@ class Trainer:
             warmup = batches([own.take(rows) for own, rows in correct if len(rows)], _has_correct)
         main = batches([own for own in encoded if _whole(teaches, own.pool)], teaches)
         main = warmup if warmup and loss.is_next_token else main
-        config = sized(config, model, main[0].items, devices)
+        config = sized(config, model, (main[step].items for step in range(4)), devices)
         devices = devices.with_shards(config.shards)
-        gather = cast(Gather, config.gather) if devices.scans else None
-        network = Network.of(model, len(loss.heads), devices, gather, remat=config.remat)
+        network = Network.of(model, len(loss.heads), devices, cast(Gather, config.gather))
         seconds = time.perf_counter() - started
         held = _encoded(model, val, [targets_only(pool, config) for pool in val])
         validation = Validation.of(val, config)

@@ -1,11 +1,11 @@
 """AdamW with clipped gradients, on sharded weights.
 
-It goes through the weights in groups, so that equal layers share one program. A single program for
-all weights takes a TPU's compiler as long as the forward pass does.
+It goes through the weights stage by stage, so that equal layers share one program. A single program
+for all weights would take longer to compile than both passes.
 """
 
-import collections
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 
 from rocjax.compute.devices import constrain_parameters, replicate
 from rocjax.compute.network import Network, Weights
 
 _MAX_GRAD_NORM = 1.0
-_GROUPS_OF_A_LOOP = 4
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -36,14 +35,14 @@ def update(
     The given weights and state are used up.
     """
     run, mesh = network.devices.run, network.devices.mesh
-    groups = _groups(network)
+    placed = network.devices.place(np.array(settings, np.float32), PartitionSpec())
     norm = run(_norm, mesh, grads)
     clipping, (adam, *stateless) = optimizer
     weights, mu, nu = dict(weights), dict(adam.mu), dict(adam.nu)
-    for names in groups:
+    for names in _groups(network):
         own = [[tree[name] for name in names] for tree in (weights, mu, nu)]
         own_grads = [grads[name] for name in names]
-        own, count = run(_adamw, mesh, own, adam.count, own_grads, norm, np.array(settings, "f4"))
+        own, count = run(_adamw, mesh, own, adam.count, own_grads, norm, placed)
         for tree, arrays in zip((weights, mu, nu), own, strict=True):
             tree.update(zip(names, arrays, strict=True))
     return weights, (clipping, (optax.ScaleByAdamState(count, mu, nu), *stateless)), norm
@@ -54,21 +53,13 @@ def masked(mesh: Mesh, grad: Array, keep: Array) -> Array:
     return constrain_parameters(mesh, jnp.where(keep, grad, 0))
 
 
-def _groups(network: Network) -> list[list[str]]:
-    """Each call's weights, with those of its loops apart and in a few runs of layers.
-
-    A weight that several calls use, as a tied embedding, is the first's.
-    """
+def _groups(network: Network) -> Iterator[list[str]]:
+    """Each stage's weights. One that several stages use, as a tied embedding, is the first's."""
     seen: set[str] = set()
-    groups: dict[tuple[int, int], list[str]] = collections.defaultdict(list)
-    for number, call in enumerate(network.calls):
-        for names, form in call.trained:
-            run = -(-form.layers // _GROUPS_OF_A_LOOP)
-            for layer, name in enumerate(names):
-                if name not in seen:
-                    groups[number, layer // run if form.layers > 1 else -1].append(name)
-            seen.update(names)
-    return list(groups.values())
+    for call in network.calls:
+        if names := [name for name in dict.fromkeys(call.trained) if name not in seen]:
+            yield names
+        seen.update(names)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -2,21 +2,27 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
-from rocjax.compute.calls import split_arrays
 from rocjax.compute.devices import Devices
 from rocjax.compute.memory import GB
+from rocjax.compute.stages import split_arrays
 from rocjax.compute.verifier import Verifier
 from rocjax.runs.config import Config, ResolvedConfig
 from rocjax.settings import Automatic
 from rocjax.verifiers.options import kind_of
+from rocjax.verifiers.transformer.arranging import tree_of
+from rocjax.verifiers.transformer.verifier import GPU_TOKENS
 
-_MOST_TOKENS = 8192  # Products of more rows are no faster.
+# For each platform, the micro-batch from which products get no faster, and the widest that long
+# prompts may ask for. A TPU's attention kernel reads a dense mask, so its rows stay narrow.
+_TOKENS = {"cpu": (2048, 32_768), "gpu": (GPU_TOKENS, 65_536), "tpu": (4096, 8192)}
 _LEAST_TOKENS = 256
+_LEAST_FAST_TOKENS = 2048
+_TOLERATED_WASTE = 1.07  # computed tokens for each that the tree of a step's texts has
 _LOGIT_BYTES = 3 * 4 * 4096  # for each token, while the likelihood goes through the vocabulary
 
 
@@ -29,32 +35,33 @@ class _Sizes(NamedTuple):
 
     def on_a_device(self, shards: int, gather: str) -> float:
         weights_and_moments = 3 * self.trained / shards
-        copy_and_gradient = (self.copy + self.trained) / (shards if gather == "none" else 1)
+        copy = self.copy if shards > 1 and gather != "none" else 0
+        copy_and_gradient = copy + self.trained / (shards if gather == "none" else 1)
         frozen = self.frozen / (1 if gather == "all" else shards)
         return weights_and_moments + copy_and_gradient + frozen
 
 
 def sized(
-    config: ResolvedConfig, model: Verifier, items: Sequence[Any], devices: Devices
+    config: ResolvedConfig, model: Verifier, steps: Iterable[Sequence[Any]], devices: Devices
 ) -> ResolvedConfig:
     """Fill in `shards`, `gather`, `micro_batch_tokens` and `activation_gb` where none is given.
 
-    `items` are those of a typical step. A transformer is told its micro-batches' new size.
+    `steps` has the items of a few steps. A transformer is told its micro-batches' new size.
     """
     trained, frozen = (
         sum(math.prod(array.shape) * array.dtype.itemsize for array in own.values())
         for own in split_arrays(model)[1:]
     )
-    copy = trained / (2 if config.dtype == "bfloat16" else 1) if devices.scans else 0
+    copy = trained / (2 if config.dtype == "bfloat16" else 1)
     sizes, memory = _Sizes(trained, frozen, copy), devices.memory
     shards, gather = _placement(config, sizes, devices.mesh.size, memory)
     free = max(0, memory - sizes.on_a_device(shards, gather))
     tokens, budget = config.micro_batch_tokens, config.activation_gb
-    if isinstance(tokens, Automatic) and kind_of(config).tuned and devices.platform != "cpu":
-        tokens = _fit_micro_batches(config, model, items, devices.mesh.size, free)
-    if budget is None:
-        # The rest is for the programs' own buffers, and on a CPU for the rest of the machine.
-        budget = round(free / GB / (4 if devices.platform == "cpu" else 2), 2)
+    # The rest is for the programs' own buffers, and on a CPU for the rest of the machine.
+    room = free * (0.25 if devices.platform == "cpu" else 0.75)
+    if isinstance(tokens, Automatic) and kind_of(config).tuned:
+        tokens = _fit_micro_batches(config, model, list(steps), devices, room)
+    budget = round(room / GB, 2) if budget is None else budget
     return dataclasses.replace(
         config, shards=shards, gather=gather, micro_batch_tokens=int(tokens), activation_gb=budget
     )
@@ -72,20 +79,46 @@ def _placement(config: Config, sizes: _Sizes, count: int, memory: int) -> tuple[
 
 
 def _fit_micro_batches(
-    config: Config, model: Any, items: Sequence[Any], devices: int, free: float
+    config: Config, model: Any, steps: Sequence[Sequence[Any]], devices: Devices, room: float
 ) -> int:
-    """Give a micro-batch a quarter of the free memory, but no more than half of a step."""
-    architecture, blueprint = model.blueprint.reader.architecture, model.blueprint
-    # A layer keeps its input and the result of each product.
-    layer = 4 * (2 * architecture.width + sum(size for _, size in architecture.matrices.values()))
+    """Choose a size that is fast and wastes few tokens, and of which two fit into `room`."""
+    blueprint, count = model.blueprint, devices.mesh.size
+    fast, most = _TOKENS.get(devices.platform, _TOKENS["gpu"])
+    most = _power_of_two(min(most, room / _bytes_for_a_token(config, model)), _LEAST_TOKENS)
+    texts = ([item.ids for pool in step for item in pool] for step in steps)
+    needed = sum(tree_of(ids, share=blueprint.reader.architecture.causal).size for ids in texts)
+    first = min(fast, most, _power_of_two(needed / len(steps) / count, _LEAST_FAST_TOKENS))
+
+    def use(tokens: int) -> int:
+        options = dataclasses.replace(blueprint.options, micro_batch_tokens=tokens)
+        model.blueprint = dataclasses.replace(blueprint, options=options)
+        return tokens
+
+    def waste(tokens: int) -> float:
+        use(tokens)
+        micro_batches = (micro for step in steps for micro in model.collate_for(step, count))
+        return max(sum(micro.inputs.ids.size for micro in micro_batches) / needed, _TOLERATED_WASTE)
+
+    # Smaller micro-batches leave less padding, and larger ones repeat a long prompt less often.
+    smaller = [first // 2] if first > _LEAST_FAST_TOKENS else []
+    larger = [first << doublings for doublings in range(1, (most // first).bit_length())]
+    return use(min([first, *smaller, *larger], key=waste))
+
+
+def _bytes_for_a_token(config: Config, model: Any) -> int:
+    """What two micro-batches keep, as a pool may lie in both, and what one layer works with."""
+    architecture = model.blueprint.reader.architecture
+    outputs = {name: size for name, (_, size) in architecture.matrices.items()}
+    # A layer keeps its input, its products but the last, and attention's inputs and output.
+    attention = 2 * outputs["query"] + outputs["key"] + outputs["value"]
+    numbers = sum(outputs.values()) - outputs["down"] + attention
+    layer = 4 * architecture.width + numbers * (2 if config.dtype == "bfloat16" else 4)
     kept = architecture.layers * (4 * architecture.width if config.remat else layer)
-    fitting = free / 4 / (kept + 3 * layer + _LOGIT_BYTES)
-    in_a_step = sum(micro.inputs.ids.size for micro in model.collate_for(items, 1))
-    most = max(_LEAST_TOKENS, min(fitting, in_a_step / devices / 2, _MOST_TOKENS))
-    tokens = 1 << int(math.log2(most))
-    options = dataclasses.replace(blueprint.options, micro_batch_tokens=tokens)
-    model.blueprint = dataclasses.replace(blueprint, options=options)
-    return tokens
+    return int(2 * kept + 2 * layer + _LOGIT_BYTES)
+
+
+def _power_of_two(most: float, least: int) -> int:
+    return 1 << int(math.log2(max(least, most)))
 
 
 def with_stored_sizes(config: Config, stored: Config) -> Config:

@@ -21,8 +21,7 @@ from numpy.typing import NDArray
 
 from rocjax.compute.devices import Devices, replicate
 from rocjax.compute.memory import GB
-from rocjax.compute.network import Bundled, KeyData, Network, Tape, Weights, check_indices
-from rocjax.compute.programs import Keep
+from rocjax.compute.network import Keep, KeyData, Network, Residuals, Weights, check_indices
 from rocjax.compute.verifier import MicroBatch
 from rocjax.errors import InputError
 from rocjax.runs.config import ResolvedConfig
@@ -87,6 +86,7 @@ def gradient(
     """
     check_indices([micro.index for micro in batch.micro_batches], sum(map(len, batch.items)))
     devices, passes = network.devices, _Passes(network, network.gather(weights), config, step)
+    network.compile_ahead(passes.weights, batch.micro_batches, passes.keys(0), passes.keep)
     sums = network.zero_sums(weights)
     rounds, kept = passes.plan(batch, loss)
     totals = devices.run(_start, devices.mesh, batch.where.size, network.outputs)
@@ -95,11 +95,11 @@ def gradient(
         reference = devices.run(_take_scores, devices.mesh, reference, batch.sources, batch.where)
     else:
         reference = None
-    tapes: dict[int, Tape] = {}
+    residuals: dict[int, list[Residuals]] = {}
     for forward, pools, backward in rounds:
         for number in forward:
             micro = batch.micro_batches[number]
-            scores, tapes[number] = passes.forward(micro, number, keep=number in kept)
+            scores, residuals[number] = passes.forward(micro, number, keep=number in kept)
             totals = devices.run(_add_scores, devices.mesh, totals, scores, passes.index(micro))
         # Masking the other pools keeps one shape, so the loss compiles once.
         where = batch.where & pools[:, None]
@@ -108,7 +108,7 @@ def gradient(
         totals = devices.run(_add_loss, devices.mesh, loss, totals, own, share, mix, reference)
         for number in backward:
             micro = batch.micro_batches[number]
-            passes.backward(micro, number, tapes.pop(number), totals.cotangents, sums)
+            passes.backward(micro, number, residuals.pop(number), totals.cotangents, sums)
 
     if config.backward_share < 1:
         totals = devices.fetch(totals)  # The host draws the sample, so here it must wait.
@@ -132,12 +132,12 @@ class _Passes:
     """The passes of one step over single micro-batches, which are known by their number."""
 
     network: Network
-    weights: Bundled
+    weights: Weights
     config: ResolvedConfig
     step: int
 
     @property
-    def _keep(self) -> Keep:
+    def keep(self) -> Keep:
         return "inputs" if self.config.remat else "activations"
 
     def plan(self, batch: Batch, loss: Loss) -> tuple[list[Round], set[int]]:
@@ -148,22 +148,29 @@ class _Passes:
         members, sizes, keys = np.zeros((count, len(batch.pools)), bool), [], self.keys(0)
         for own, micro in zip(members, batch.micro_batches, strict=True):
             own[pool_of[micro.index[micro.index >= 0]]] = True
-            sizes.append(self.network.kept_bytes(self.weights, micro, keys, self._keep))
+            sizes.append(self.network.kept_bytes(self.weights, micro, keys, self.keep))
         budget, least = (config.activation_gb or 0) * GB, config.kept_micro_batches
         return plan_passes(members, sizes, budget, coupled=loss.couples_pools, least=least)
 
-    def forward(self, micro: MicroBatch, number: int, *, keep: bool) -> tuple[Array, Tape]:
-        kept = self._keep if keep else "nothing"
-        scores, tape = self.network.forward(self.weights, micro, self.keys(number), kept)
+    def forward(
+        self, micro: MicroBatch, number: int, *, keep: bool
+    ) -> tuple[Array, list[Residuals]]:
+        kept = self.keep if keep else "nothing"
+        scores, residuals = self.network.forward(self.weights, micro, self.keys(number), kept)
         self.network.devices.limit_queue(scores)
-        return scores, tape
+        return scores, residuals
 
     def backward(
-        self, micro: MicroBatch, number: int, tape: Tape, cotangents: Any, sums: Bundled
+        self,
+        micro: MicroBatch,
+        number: int,
+        residuals: list[Residuals],
+        cotangents: Any,
+        sums: Weights,
     ) -> None:
         devices = self.network.devices
         own = devices.run(_take_cotangents, devices.mesh, cotangents, self.index(micro))
-        self.network.backward(tape or self.forward(micro, number, keep=True)[1], own, sums)
+        self.network.backward(residuals or self.forward(micro, number, keep=True)[1], own, sums)
 
     def index(self, micro: MicroBatch) -> NDArray[np.int32]:
         """The micro-batch's index, with as many rows as its scores."""
@@ -174,7 +181,7 @@ class _Passes:
         if not self.config.dropout and self.config.model != CUSTOM:
             return None
         seeds = np.random.SeedSequence([self.config.seed, 3, self.step, number])
-        words = seeds.generate_state(2 * self.network.stages, np.uint32)
+        words = seeds.generate_state(2 * len(self.network.calls), np.uint32)
         return np.asarray(words, np.uint32).reshape(-1, 2)
 
 

@@ -8,9 +8,9 @@ import pytest
 import rocjax
 from rocjax.compiling import estimate, steps
 from rocjax.compiling.advice import to_fit
-from rocjax.compiling.described import DescribedDevices
 from rocjax.compiling.targets import parse_target
 from rocjax.runs.config import resolve
+from rocjax.verifiers.build import build
 
 WIDTH, TOKENS = 32, 64
 LAYER = (4 + 3 * 3) * WIDTH**2  # attention, and an MLP that is three times as wide
@@ -27,10 +27,10 @@ def pools():
 @pytest.fixture
 def compile_for(pools, monkeypatch):
     monkeypatch.setattr(estimate, "describe_devices", lambda _: jax.devices()[:1])
-    monkeypatch.setattr(DescribedDevices, "scans", True)
 
     def run(**settings):
         own = {"model": "tiny", "tiny_width": WIDTH, "tiny_layers": 1, "objective": "bt"}
+        own |= {"dtype": "float32"}
         own |= {"steps": 10, "batch_size": 2, "micro_batch_tokens": TOKENS}
         return estimate.estimate(pools[1:], pools[:1], rocjax.Config(**own | settings), TARGET)
 
@@ -47,6 +47,15 @@ def test_the_compute_time_is_the_hand_formula_at_two_depths(compile_for):
     # The last layer computes its queries and its MLP only for the tokens that are scored.
     assert 2 * a_layer < shallow.compute_seconds < 3 * a_layer
     assert deep.total_seconds == pytest.approx(10 * deep.compute_seconds)
+
+
+def test_a_step_s_tokens_are_counted(compile_for, pools):
+    (item, *_) = build(rocjax.Config(model="tiny"), pools, heads=1, seed=0).encode(pools[1])
+    found = compile_for(batch_size=1, micro_batch_tokens=256)
+    assert found.text_tokens == 4 * len(item.ids)
+    # Only the 56 digits and the end token differ between the responses.
+    assert found.tree_tokens == len(item.ids) + 3 * 57
+    assert found.computed_tokens == 256
 
 
 def test_the_total_allows_for_the_warm_up_and_a_time_limit(compile_for):

@@ -67,7 +67,8 @@ def test_a_run_that_does_not_fit_a_gpu_gets_advice(folder):
     assert "does not fit" in text and "--tuning lora" in text and "--remat" in text
     assert "--shards" not in text and "--gather" not in text and not found["faster"]
     assert found["exchange_seconds"] == 0 < found["compute_seconds"]
-    assert 4 * found["micro_batches"] < found["calls_per_step"] < 6 * found["micro_batches"] + 20
+    passes = 2 * (LAYERS + 2) * found["micro_batches"]
+    assert passes < found["calls_per_step"] < 2 * passes + 20
 
 
 SCAN = """

@@ -52,10 +52,16 @@ def test_any_budget_gives_the_whole_batch_s_gradient(sums, objective, monkeypatc
     batch, passes = trainer.batches[0], step._Passes(trainer.network, weights, trainer.config, 0)
     assert len(batch.micro_batches) > 2
 
+    def plainly(program, *arguments):
+        return program.__wrapped__(*arguments)
+
+    @jax.jit
     def whole(weights):
         scores = jnp.zeros((sum(map(len, batch.items)), len(trainer.loss.heads)))
         for number, micro in enumerate(batch.micro_batches):
-            part, _ = trainer.network.forward(weights, micro, passes.keys(number))
+            part, _ = trainer.network._forward(
+                plainly, weights, micro, passes.keys(number), "nothing"
+            )
             scores = scores.at[micro.index[micro.index >= 0]].set(part[micro.index >= 0])
         mix = schedule.mix(trainer.config, 0)
         return trainer.loss(scores[batch.item_of], batch.labels, batch.where, mix)
@@ -87,7 +93,7 @@ def test_a_response_goes_forward_twice_only_beyond_the_budget(sums, calls, budge
     trainer, weights = prepare(sums, **TINY, objective="bon:4", activation_gb=budget)
     calls.clear()
     gradient(trainer, weights)
-    one_pass = len(trainer.batches[0].micro_batches) * trainer.network.stages
+    one_pass = len(trainer.batches[0].micro_batches) * len(trainer.network.calls)
     assert calls.count(programs.forward) == times * one_pass
     assert calls.count("wait") == 1 and calls[-1] == "wait"
 

@@ -30,7 +30,6 @@ from rocjax.verifiers.transformer.options import (
     TransformerOptions,
     language_model_setting,
 )
-from rocjax.verifiers.transformer.packing import Layout, plan_layout
 from rocjax.verifiers.transformer.probe import Probe, ProbeStore
 from rocjax.verifiers.transformer.readers import (
     exported_version,
@@ -93,7 +92,7 @@ def build(
         options: How to tune and feed it.
         heads: Scores for each response. All start equal.
         seed: For every weight that the model does not bring.
-        pools: The training pools, to which the packing and tiny's tokenizer are fitted.
+        pools: The training pools, to which tiny's tokenizer and a probe are fitted.
         hidden: A probe's hidden units.
         columns: The stored scores that a probe also reads.
         shapes_only: Download and read no weights. A frozen backbone then stays in the verifier.
@@ -114,13 +113,6 @@ def build(
     else:
         found = find_model(model, options.revision, weights=not shapes_only)
         blueprint, weights = _load(found, options, training=True, shapes_only=shapes_only)
-    architecture = blueprint.reader.architecture
-    if pools:
-        sample = [pool.take(range(min(len(pool), 64))) for pool in pools[:: 1 + len(pools) // 32]]
-        encoded = [blueprint.read(pool) for pool in sample]
-        steps = [encoded[at::8] for at in range(8)]
-        layout = plan_layout(steps, architecture, options.micro_batch_tokens)
-        blueprint = dataclasses.replace(blueprint, layout=layout)
     return _tuned(blueprint, _with_heads(blueprint, weights, heads, seed), seed)
 
 
@@ -213,14 +205,12 @@ def restore(
     reader = reader_for(tokenizer, architecture, options, record["pad"], form, version)
     check_record(record, reader, options, folder)
     warn_of_clock(reader, record["model"])
-    layout = Layout(*record["layout"]) if record["layout"] else None
     blueprint = Blueprint(
         record["model"],
         record["commit"],
         config,
         files,
         reader,
-        layout,
         options,
         record.get("date"),
     )
@@ -253,7 +243,7 @@ def _tiny(
     architecture = read_architecture(complete_config(config, "tiny"), "tiny")
     reader = reader_for(tokenizer, architecture, options, tokenizer.pad_token_id, options.text_form)
     weights = random_weights(architecture.backbone_shapes() | architecture.head_shapes(1), seed)
-    return Blueprint("tiny", None, config, [], reader, None, options), weights
+    return Blueprint("tiny", None, config, [], reader, options), weights
 
 
 @functools.lru_cache(maxsize=1)
@@ -308,7 +298,7 @@ def _load(
     warn_of_clock(reader, model)
     kept = [] if training and options.tuning == "full" else files
     name = model if found.commit else found.folder.resolve().name
-    blueprint = Blueprint(name, found.commit, config, kept, reader, None, options, date)
+    blueprint = Blueprint(name, found.commit, config, kept, reader, options, date)
     blueprint, weights = as_language_model(blueprint, weights, files, model)
     if options.readout == "steps" and not training:
         return blueprint, weights  # Its tag is not yet settled.

@@ -98,8 +98,8 @@ class FeatureStore:
         cache = Path(given if given and not as_url(given) else cache_home()).expanduser()
         return cache / "features" / self.digest[:32]
 
-    def read(self, pool: Pool) -> list[Tokens]:
-        return self.blueprint.read(pool)
+    def read(self, pools: Sequence[Pool]) -> list[list[Tokens]]:
+        return self.blueprint.read(pools)
 
     def identify(self, item: Tokens) -> list[int]:
         """What decides a text's features, beside its tokens."""
@@ -118,8 +118,8 @@ class FeatureStore:
         if missing := {at: items for at, items in enumerate(texts) if at not in found}:
             ends = list(itertools.accumulate(map(len, missing.values())))
             features = np.empty((ends[-1], self.width), self.dtype)
-            devices, spans = self.network.devices.mesh.size, self.reads_layers
-            for rows, index in self.blueprint.batches([*missing.values()], devices, spans=spans):
+            devices = self.network.devices.mesh.size
+            for rows, index in self.blueprint.batches([*missing.values()], devices):
                 features[index[index >= 0]] = self.run(rows)[: len(index)][index >= 0]
             for at, own in zip(missing, np.split(features, ends[:-1]), strict=True):
                 found[at] = own
@@ -176,7 +176,7 @@ class OnFeatures(Verifier):
 
     def encode_pools(self, pools: Sequence[Pool]) -> Iterator[NDArray[Any]]:
         for start in range(0, len(pools), _POOLS_AT_ONCE):
-            texts = [self.store.read(pool) for pool in pools[start : start + _POOLS_AT_ONCE]]
+            texts = self.store.read(pools[start : start + _POOLS_AT_ONCE])
             for items, features in zip(texts, self.store(texts), strict=True):
                 flags = [(item.dropped, item.cut + item.prompt_cut) for item in items]
                 yield np.column_stack([features, np.array(flags, features.dtype).reshape(-1, 2)])

@@ -5,7 +5,7 @@ A block has the parts that it finds weights for. The stream between blocks is al
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,8 @@ ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "tanh": jnp.tanh,
 }
 
+
+_MIN_JOINED_TOKENS = 2048  # With fewer, copying the matrices together costs more than it saves.
 
 # Between two products, computing again is cheaper than storing what the derivatives need.
 _PRODUCT = "product"
@@ -105,20 +107,40 @@ class Linear(Part):
         self.lora_scale = alpha / rank
 
     def __call__(self, x: jax.Array, how: Arithmetic) -> jax.Array:
-        flat = x.reshape(-1, x.shape[-1])
-        y = how.times(flat, self.weight[...])
-        if self.lora_scale:
-            low = _kept(self.lora_scale * how.times(flat, self.lora_in[...]), how.dtype)
-            y += how.times(low, self.lora_out[...])
-        if self.bias is not None:
-            y += self.bias[...]
-        return _kept(y, how.dtype).reshape(*x.shape[:-1], -1)
+        return side_by_side([self], x, how)[0]
 
     def merged(self) -> jax.Array:
         if not self.lora_scale:
             return self.weight[...]
         update = product("ir,ro->io", self.lora_in[...], self.lora_out[...])
         return self.weight[...] + self.lora_scale * update
+
+
+def side_by_side(linears: Sequence[Linear], x: jax.Array, how: Arithmetic) -> list[jax.Array]:
+    """Apply several matrices to one input. For many tokens, an accelerator joins them in one."""
+    flat = x.reshape(-1, x.shape[-1])
+    if len(linears) > 1 and not _worth_joining(how, len(flat)):
+        return [linear(x, how) for linear in linears]
+
+    def joined(arrays: Iterable[jax.Array]) -> jax.Array:
+        return jnp.concatenate(list(arrays), axis=-1)
+
+    # The matrices of a layer all have an update or none does, but only some may have a bias.
+    y = how.times(flat, joined(linear.weight[...].astype(how.dtype) for linear in linears))
+    if scale := linears[0].lora_scale:
+        low = scale * how.times(flat, joined(linear.lora_in[...] for linear in linears))
+        up = jax.scipy.linalg.block_diag(*(linear.lora_out[...] for linear in linears))
+        y += how.times(_kept(low, how.dtype), up)
+    sizes = [linear.weight.shape[1] for linear in linears]
+    if any(linear.bias is not None for linear in linears):
+        biases = zip((linear.bias for linear in linears), sizes, strict=True)
+        y += joined(jnp.zeros(size) if bias is None else bias[...] for bias, size in biases)
+    y = _kept(y, how.dtype).reshape(*x.shape[:-1], -1)
+    return jnp.split(y, np.cumsum(sizes[:-1], dtype=int), axis=-1)
+
+
+def _worth_joining(how: Arithmetic, tokens: int) -> bool:
+    return how.platform != "cpu" and tokens >= _MIN_JOINED_TOKENS
 
 
 class Norm(Part):
@@ -183,10 +205,14 @@ class Layer(nnx.Module):
         def before_attention(x: jax.Array) -> list[jax.Array]:
             y = normed(x, self.attention_norm) if pre_norm else x
             of_queries = [wanted(factor) for factor in rotation]
+            if final:
+                products = [self.query(wanted(y), how), self.key(y, how), self.value(y, how)]
+            else:
+                products = side_by_side([self.query, self.key, self.value], y, how)
             projections = (
-                scale * heads(self.query(wanted(y), how), self.query_norm, of_queries),
-                heads(self.key(y, how), self.key_norm, rotation),
-                heads(self.value(y, how), None, ()),
+                scale * heads(products[0], self.query_norm, of_queries),
+                heads(products[1], self.key_norm, rotation),
+                heads(products[2], None, ()),
             )
             return [projection.astype(how.dtype) for projection in projections]
 
@@ -202,7 +228,8 @@ class Layer(nnx.Module):
             if self.gate is None:
                 y = activate(self.up(y, how))
             else:
-                y = activate(self.gate(y, how)) * self.up(y, how)
+                gate, up = side_by_side([self.gate, self.up], y, how)
+                y = activate(gate) * up
             x += dropout(normed(self.down(y, how), self.mlp_out_norm), how.dropout, keys[1])
             return x if pre_norm else normed(x, self.mlp_norm)
 
@@ -216,7 +243,6 @@ class Layer(nnx.Module):
             window=self.attention.window,
             softcap=architecture.softcap,
             longest=None if architecture.causal or final else architecture.positions,
-            causal=architecture.causal and not final,
             mesh=how.mesh,
         )
         return after_attention(x, mixed)
@@ -236,10 +262,11 @@ def _rotation(
         angles = positions[..., None, None] * np.array(frequencies, np.float32)
         return jnp.cos(angles), jnp.sin(angles)
 
+    # Left to itself, XLA computes them again for each head, which takes a tenth of a layer's time.
     if how.platform != "cpu":
-        return of(positions)
-    # Outside a loop, XLA computes them again for each head, which takes a tenth of a layer's time.
-    return jax.lax.map(of, positions)
+        return jax.lax.optimization_barrier(of(positions))
+    pieces = jax.lax.map(of, positions.reshape(2, -1))  # A CPU drops the barrier, but not a loop.
+    return jax.tree.map(lambda x: x.reshape(*positions.shape, 1, -1), pieces)
 
 
 def _rotate(x: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:

@@ -63,7 +63,7 @@ class Backbone(nnx.Module):
         for i, layer in enumerate(self.layers):
             final = shortcut and i == len(self.layers) - 1
             block, place = _Block(layer, how, final), {"layer": ("backbone", "layers", i)}
-            stages.append(Stage(block, place, layer=not final, matrix_dtype=how.dtype))
+            stages.append(Stage(block, place, matrix_dtype=how.dtype))
         return stages
 
 

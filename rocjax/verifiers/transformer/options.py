@@ -101,8 +101,8 @@ class TransformerOptions:
     )
     micro_batch_tokens: int = option(
         Automatic(2048),
-        "most tokens in one call of a transformer, on each device; unless it is given, training on "
-        "an accelerator chooses what suits its memory",
+        "most tokens in one call of a transformer, on each device; unless it is given, it follows "
+        "the device, its memory and the texts",
         least=8,
     )
     revision: str | None = option(None, "branch, tag or commit of a model on the Hub")

@@ -20,12 +20,8 @@ from rocjax.pools.pool import Pool, distinct_responses
 from rocjax.schema import Finite, closed, read_checked
 from rocjax.verifiers.dense import input_statistics, standard_inputs
 from rocjax.verifiers.transformer.frozen import FeatureStore, OnFeatures
-from rocjax.verifiers.transformer.layers import dropout
-from rocjax.verifiers.transformer.spans import (
-    SpanRows,
-    read_with_spans,
-    response_columns,
-)
+from rocjax.verifiers.transformer.layers import dropout, pooled_columns
+from rocjax.verifiers.transformer.packing import Rows, over_responses
 from rocjax.verifiers.transformer.text import Tokens
 from rocjax.verifiers.transformer.verifier import Blueprint
 from rocjax.verifiers.transformer.weights import Weights
@@ -45,19 +41,14 @@ def probed_layers(layers: int, count: int) -> list[int]:
 
 
 @jax.jit
-def _pool_tokens(hidden: jax.Array, rows: SpanRows) -> jax.Array:
+def _pool_tokens(hidden: jax.Array, rows: Rows) -> jax.Array:
     """From a layer's output `[rows, width, features]` to `[rows, slots, 3 × features]`."""
     # Some tokens have a far larger norm than the others, and would decide the mean alone.
     hidden *= jax.lax.rsqrt(jnp.square(hidden).mean(-1, keepdims=True) + 1e-12)
-
-    def of_slot(slot: tuple[jax.Array, ...]) -> jax.Array:
-        own = response_columns(rows, *slot)[..., None]
-        count = own.sum(1)
-        mean = jnp.where(own, hidden, 0).sum(1) / jnp.maximum(count, 1)
-        peak = jnp.where(count > 0, jnp.where(own, hidden, -jnp.inf).max(1), 0)
-        return jnp.concatenate([mean, peak, hidden[jnp.arange(len(hidden)), slot[0]]], axis=-1)
-
-    return jax.lax.map(of_slot, (rows.pooled.T, rows.start.T, rows.stop.T)).swapaxes(0, 1)
+    count = rows.response_length[..., None]
+    mean = over_responses(jnp.add, 0, hidden, rows) / jnp.maximum(count, 1)
+    peak = jnp.where(count > 0, over_responses(jnp.maximum, -jnp.inf, hidden, rows), 0)
+    return jnp.concatenate([mean, peak, pooled_columns(hidden, rows)], axis=-1)
 
 
 class ProbeStore(FeatureStore):
@@ -76,10 +67,10 @@ class ProbeStore(FeatureStore):
         super().__init__(blueprint, weights, variant=f"probe of layers {self.layers}")
         self.width = count * _POOLINGS * architecture.width
 
-    def read(self, pool: Pool) -> list[Tokens]:
-        return read_with_spans(self.blueprint.reader, pool)
+    def read(self, pools: Sequence[Pool]) -> list[list[Tokens]]:
+        return self.blueprint.reader.read(pools, spans=True)
 
-    def run(self, rows: SpanRows) -> NDArray[Any]:
+    def run(self, rows: Rows) -> NDArray[Any]:
         placed = self.network.devices.place_rows(rows)
         outputs = enumerate(self.network.call_outputs({}, rows))
         pooled = [_pool_tokens(hidden, placed) for at, hidden in outputs if at in self.layers]
@@ -152,7 +143,7 @@ class Probe(OnFeatures):
         means, scales = input_statistics(pools, names) if names else ([], [])
         columns = Columns(tuple(names), tuple(means), tuple(scales))
         sample = [distinct_responses(pool)[0] for pool in pools[:: -(-len(pools) // _SAMPLE)]]
-        features = np.concatenate(store([store.read(pool) for pool in sample]), dtype=np.float32)
+        features = np.concatenate(store(store.read(sample)), dtype=np.float32)
         # Inputs of norm 1 let one learning rate suit any width and number of layers.
         scale = np.maximum(features.std(0), _MIN_DEVIATION) * store.width**0.5
         statistics = {"mean": features.mean(0), "scale": scale}

@@ -34,7 +34,8 @@ class Record(TypedDict):
     model: str
     commit: str | None
     pad: int | None
-    layout: Annotated[list[PositiveInt], Field(min_length=2, max_length=2)] | None
+    # The shape of rows, which is not read, since rows follow the texts and the devices.
+    layout: NotRequired[Annotated[list[PositiveInt], Field(min_length=2, max_length=2)] | None]
     text_form: NotRequired[Literal[TEXT_FORMS]]  # type: ignore[valid-type]
     text_version: NotRequired[PositiveInt]
     date: NotRequired[Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\d$")] | None]

@@ -28,8 +28,8 @@ from rocjax.verifiers.transformer.layers import (
 )
 from rocjax.verifiers.transformer.logprob import log_probabilities, logits
 from rocjax.verifiers.transformer.model import Backbone
+from rocjax.verifiers.transformer.packing import Rows, over_responses
 from rocjax.verifiers.transformer.readout import Readout
-from rocjax.verifiers.transformer.spans import SpanRows, response_columns
 from rocjax.verifiers.transformer.weights import Weights
 
 
@@ -108,7 +108,7 @@ def backbone_stages(
 
 
 def _worth_a_last_layer(mesh: Mesh | None) -> bool:
-    """The last layer can skip all but the scored tokens. In a loop, that doubles what compiles."""
+    """The last layer can skip all but the scored tokens. That doubles what compiles."""
     return mesh is None or mesh.devices.flat[0].platform == "cpu"
 
 
@@ -127,7 +127,7 @@ class _LastStage(nnx.Module):
         self.norm, self.table, self.head = norm, table, head
         self.how, self.readout, self.shortcut, self.auxiliary = how, readout, shortcut, auxiliary
 
-    def __call__(self, x: Array, rows: SpanRows, key: Array | None) -> Array:
+    def __call__(self, x: Array, rows: Rows, key: Array | None) -> Array:
         features = [self._vectors(x, rows)]
         if self.table is not None:
             table = jnp.asarray(self.table.weight[...])
@@ -143,7 +143,7 @@ class _LastStage(nnx.Module):
     def _normed(self, x: Array) -> Array:
         return x if self.norm is None else self.norm(x, self.how)
 
-    def _vectors(self, x: Array, rows: SpanRows) -> Array:
+    def _vectors(self, x: Array, rows: Rows) -> Array:
         if not self.how.architecture.mean_pooling:
             return self._normed(x if self.shortcut else pooled_columns(x, rows))
         own = visible(Mask(rows.first, rows.last, rows.positions, rows.pooled, rows.pooled), None)
@@ -156,15 +156,11 @@ class _LastStage(nnx.Module):
         both = logits(how, self.readout.softcap, vectors.reshape(-1, vectors.shape[-1]), answers)
         return (both[:, 0] - both[:, 1]).reshape(*vectors.shape[:-1], 1)
 
-    def _likelihoods(self, x: Array, table: Array, rows: SpanRows) -> Array:
+    def _likelihoods(self, x: Array, table: Array, rows: Rows) -> Array:
         before = jax.vmap(lambda row, at: row[at])(self._normed(x), rows.previous)
         flat = before.reshape(-1, x.shape[-1])
         by_token = log_probabilities(
             self.how, self.readout.softcap, flat, table, jnp.ravel(rows.ids)
         ).reshape(rows.ids.shape)
-
-        def of_slot(slot: tuple[Array, ...]) -> Array:
-            own = response_columns(rows, *slot)
-            return jnp.stack([jnp.where(own, by_token, 0).sum(-1), own.sum(-1, jnp.float32)], -1)
-
-        return jax.lax.map(of_slot, (rows.pooled.T, rows.start.T, rows.stop.T)).swapaxes(0, 1)
+        totals = over_responses(jnp.add, 0, by_token, rows)
+        return jnp.stack([totals, jnp.asarray(rows.response_length, jnp.float32)], axis=-1)

@@ -9,19 +9,27 @@ import jax
 from flax import nnx
 from jax.sharding import Mesh
 
-from rocjax.compute.verifier import MicroBatch, Stage, Verifier
+from rocjax.compute.verifier import MicroBatch, Stage, Verifier, bucket
 from rocjax.files import write_json
 from rocjax.pools.pool import Pool
+from rocjax.settings import Automatic
+from rocjax.verifiers.transformer.arranging import Widths
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
 from rocjax.verifiers.transformer.options import TransformerOptions
-from rocjax.verifiers.transformer.packing import Layout, Rows, Texts, first_texts, pack, plan_layout
+from rocjax.verifiers.transformer.packing import Rows, Texts, pack
 from rocjax.verifiers.transformer.readout import AUXILIARY, Readout
 from rocjax.verifiers.transformer.record import RECORD_FILE, RECORD_VERSION
 from rocjax.verifiers.transformer.scoring import Head, readout_stages
 from rocjax.verifiers.transformer.source import CONFIG_FILE, keep_files
-from rocjax.verifiers.transformer.spans import with_spans
 from rocjax.verifiers.transformer.text import Reader, Tokens
 from rocjax.verifiers.transformer.weights import Weights, read
+
+GPU_TOKENS = 16_384
+"""With this many in a call, a GPU's matrix products are at their fastest."""
+
+_POOLS_AT_ONCE = 256  # for the tokenizer, which shares them among the cores
+_TEXTS_IN_A_ROW = 4  # of the longest, or a long prompt would be repeated for every few responses
+_MIN_LAYER_FOR_SHAPES = 500_000  # weights; with fewer, padding costs less than compiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +43,9 @@ class Blueprint:
         commit: That model's commit, if it came from the Hub.
         config: Its `config.json`.
         files: Its weight files, if training leaves them alone.
-        layout: The rows that suit the training pools. Without one, each call plans its own.
         date: The day that was written into the chat template in place of today's, if any.
         readout: How the last layer's output becomes a score.
+        widths: Those of its rows, if they are not to follow the options and the texts.
     """
 
     name: str
@@ -45,25 +53,34 @@ class Blueprint:
     config: Mapping[str, Any] = dataclasses.field(hash=False)
     files: Sequence[Path] = dataclasses.field(compare=False)
     reader: Reader
-    layout: Layout | None
     options: TransformerOptions
     date: str | None = None
     readout: Readout = Readout()  # noqa: RUF009 (immutable)
+    widths: Widths | None = None
 
-    def read(self, pool: Pool) -> list[Tokens]:
-        """Return the tokens of each response."""
-        return self.readout.read(self.reader, pool)
+    def read(self, pools: Sequence[Pool]) -> list[list[Tokens]]:
+        """Return the tokens of each response of each pool."""
+        return self.readout.read_pools(self.reader, pools)
 
-    def batches(
-        self, pools: Sequence[Texts], devices: int, *, spans: bool = False
-    ) -> Iterator[MicroBatch]:
-        """Pack the texts of some pools in micro-batches, as `SpanRows` where that is needed."""
-        architecture, tokens = self.reader.architecture, self.options.micro_batch_tokens
-        layout = self.layout or plan_layout([first_texts(pools, 256)], architecture, tokens)
-        batches = pack(pools, layout, architecture, tokens, devices)
-        if spans or self.readout.log_probabilities:
-            return with_spans(batches, [item for own in pools for item in own])
-        return batches
+    def batches(self, pools: Sequence[Texts], devices: int) -> Iterator[MicroBatch]:
+        """Pack the texts of some pools in micro-batches."""
+        widths = self.widths or self.widths_up_to(self.row_tokens(pools))
+        return pack(pools, widths, self.reader.architecture, devices)
+
+    def row_tokens(self, pools: Sequence[Texts] = ()) -> int:
+        """Return `micro_batch_tokens`, or if it was not given, what suits scoring these texts."""
+        if not isinstance(tokens := self.options.micro_batch_tokens, Automatic):
+            return tokens
+        if jax.default_backend() == "gpu":
+            return GPU_TOKENS
+        longest = max((len(item.ids) for pool in pools for item in pool), default=0)
+        return max(int(tokens), min(bucket(_TEXTS_IN_A_ROW * longest), GPU_TOKENS))
+
+    def widths_up_to(self, tokens: int) -> Widths:
+        """Return the widths of the rows of micro-batches of this size."""
+        if self.reader.architecture.layer_size < _MIN_LAYER_FOR_SHAPES:
+            return Widths.up_to(tokens, halvings=0, steps=1)
+        return Widths.up_to(tokens)
 
     def save(self, folder: Path) -> None:
         """Write a folder from which `restore` needs nothing else."""
@@ -79,9 +96,7 @@ class Blueprint:
         if self.readout != Readout():
             readout = {"question": self.readout.question, "answers": self.readout.answers}
             record |= {"language_model": readout | {"tied": self.readout.tied}}
-        write_json(
-            folder / RECORD_FILE, {"version": RECORD_VERSION, **record, "layout": self.layout}
-        )
+        write_json(folder / RECORD_FILE, {"version": RECORD_VERSION, **record})
 
 
 class Transformer(Verifier):
@@ -111,7 +126,11 @@ class TunedTransformer(Transformer):
         self.auxiliary_outputs = AUXILIARY if blueprint.readout.log_probabilities else ()
 
     def encode(self, pool: Pool) -> list[Tokens]:
-        return self.blueprint.read(pool)
+        return self.blueprint.read([pool])[0]
+
+    def encode_pools(self, pools: Sequence[Pool]) -> Iterator[list[Tokens]]:
+        for start in range(0, len(pools), _POOLS_AT_ONCE):
+            yield from self.blueprint.read(pools[start : start + _POOLS_AT_ONCE])
 
     def collate(self, encoded: Sequence[Sequence[Tokens]]) -> Iterator[MicroBatch]:
         return self.collate_for(encoded, jax.device_count())

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rocjax.verifiers.transformer.attention import attend, blockwise, per_head, per_text
+from rocjax.verifiers.transformer.attention import attend, blockwise, flash, per_text
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
 
 FORMS = {
-    "per head": per_head.attend,
     "blockwise": functools.partial(blockwise.attend, block=16),
-    "every block": functools.partial(blockwise.attend, block=16, skip=False),
+    "flash": functools.partial(
+        flash.attend,
+        tilings=flash.Tilings(flash.Tiling(32, 16, 4, 2), *[flash.Tiling(16, 32, 4, 2)] * 2),
+        interpret=True,
+    ),
 }
 
 

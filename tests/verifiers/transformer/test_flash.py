@@ -1,16 +1,11 @@
 """Attention for a GPU: the fused kernel in Pallas's interpreter, and what XLA compiles."""
 
 import functools
-import re
-import subprocess
-import sys
-from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental import pallas
 from jax.sharding import NamedSharding, PartitionSpec
 
 from rocjax.compiling.targets import parse_target
@@ -19,33 +14,7 @@ from rocjax.compute.devices import arrange
 from rocjax.verifiers.transformer.attention import attend, check, flash
 from rocjax.verifiers.transformer.attention.mask import Mask
 
-pytestmark = pytest.mark.filterwarnings("ignore:jax.experimental.pallas.dot:DeprecationWarning")
-
-A100, L4 = parse_target("a100-80gb"), parse_target("l4-24gb")
-TURING = parse_target("t4-16gb")
-
-
-@pytest.fixture
-def in_pallas():
-    if not find_spec("tokamax._src.ops.attention.pallas_triton"):
-        pytest.skip("this Tokamax needs a real GPU to compile its kernel")
-
-
-@pytest.fixture
-def interpreted(in_pallas, monkeypatch):
-    """Tokamax has no switch for the interpreter, which knows no `program_id` inside a loop."""
-    pallas_call, program_id = pallas.pallas_call, pallas.program_id
-
-    def call(kernel, *arguments, grid_spec, **settings):
-        def with_ids(*refs):
-            ids = [program_id(axis) for axis in range(len(grid_spec.grid))]
-            with monkeypatch.context() as patch:
-                patch.setattr(pallas, "program_id", lambda i: ids[i] if ids[i:] else program_id(i))
-                kernel(*refs)
-
-        return pallas_call(with_ids, *arguments, grid_spec=grid_spec, interpret=True, **settings)
-
-    monkeypatch.setattr(pallas, "pallas_call", call)
+interpreted = functools.partial(flash.attend, interpret=True)
 
 
 def tree(width, rng):
@@ -78,21 +47,16 @@ def output_and_gradients(function, *arrays):
 
 
 @pytest.mark.parametrize(
-    ("row", "queries", "head_width", "window", "limits", "dtype"),
+    ("row", "queries", "head_width", "window", "dtype"),
     [
         # Float32 shows errors that rounding would hide.
-        (tree, 192, 32, None, {}, "float32"),
-        (side_by_side, 192, 24, 20, {}, "float32"),
-        (tree, 64, 32, None, {}, "float32"),  # as in the final layer
-        (tree, 192, 32, 40, {"_MAX_KEPT_WIDTH": 0}, "bfloat16"),
-        (tree, 192, 32, 40, {"_MAX_KEPT_WIDTH": 0, "_MAX_MASK_BYTES": 40_000}, "float32"),
+        (tree, 192, 32, None, "float32"),
+        (side_by_side, 192, 24, 20, "float32"),
+        (tree, 64, 32, None, "float32"),  # as in the final layer
+        (tree, 192, 32, 40, "bfloat16"),
     ],
 )
-def test_values_and_gradients_match_a_plain_softmax(
-    interpreted, monkeypatch, row, queries, head_width, window, limits, dtype
-):
-    for name, limit in limits.items():
-        monkeypatch.setattr(flash, name, limit)
+def test_values_and_gradients_match_a_plain_softmax(row, queries, head_width, window, dtype):
     rng, width = np.random.default_rng(0), 192
     seen = np.stack([row(width, rng) for _ in range(2)])
     first, last = seen.argmax(1), width - 1 - seen[:, ::-1].argmax(1)
@@ -105,8 +69,7 @@ def test_values_and_gradients_match_a_plain_softmax(
     key, value = rng.normal(size=(2, 2, width, 2, head_width))
     arrays = [jnp.asarray(x, dtype) for x in (2 * query / head_width**0.5, key, value, cotangent)]
 
-    causal = row is tree and queries == width
-    fused = functools.partial(flash.attend, mask=mask, window=window, causal=causal)
+    fused = functools.partial(interpreted, mask=mask, window=window, softcap=None)
     reference = functools.partial(plain, seen=seen[:, columns])
     for actual, expected in zip(
         output_and_gradients(fused, *arrays),
@@ -118,22 +81,32 @@ def test_values_and_gradients_match_a_plain_softmax(
         np.testing.assert_allclose(actual.astype("float32"), expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("causal", [False, True])
-def test_the_kernel_passes_its_check_with_room_to_spare(interpreted, causal):
-    call = check._Call(jnp.bfloat16, 2, 1, 128, causal)
-    assert max(check._errors(flash.attend, call, jax.devices()[0]).values()) < check._TOLERANCE / 3
+def test_the_kernel_passes_its_check_with_room_to_spare():
+    call = check._Call(jnp.bfloat16, 2, 1, 128, None)
+    assert max(check._errors(interpreted, call, jax.devices()[0]).values()) < check._TOLERANCE / 3
 
 
-def compile_layers(target, width, dtype="bfloat16", head_width=128, softcap=None, causal=True):
-    """Compile both passes of two layers as training does, in a scan inside `shard_map`."""
+@pytest.mark.parametrize("texts", [2, 16])
+def test_the_blocks_that_a_text_needs_do_not_depend_on_the_row_s_width(texts):
+    """A prompt of two blocks, and responses of four."""
+    columns = np.arange(128 + 256 * texts)
+    last = np.where(columns < 128, columns[-1], (columns - 128) // 256 * 256 + 383)
+    mask = Mask(*(jnp.array([x]) for x in (columns, last, columns, columns, columns)))
+    settings, tiling = flash._Settings(None, None, flash._FAST, True), flash.Tiling(64, 64, 4, 2)
+    expected = 3 + texts * (4 * 2 + 10)
+    assert flash._key_blocks(settings, tiling, mask)[1].sum() == expected
+    order, start, stop = flash._query_ranges(settings, tiling, mask)
+    assert (stop - start).sum() == expected and order[0, :2].tolist() == [0, 1]
+
+
+def compile_both_passes(target, width, dtype="bfloat16", head_width=128, softcap=None):
+    """Compile them as training does, inside `shard_map`."""
+    target = parse_target(target)
     mesh = arrange(describe_devices(target), 1)
     rows, one = PartitionSpec(mesh.axis_names), arrange(mesh.devices.flat[:1], 1)
 
     def loss(query, key, value, mask):
-        def layer(x, _):
-            return attend(x, key, value, mask, softcap=softcap, causal=causal, mesh=one), None
-
-        return jax.lax.scan(layer, query, length=2)[0].astype("float32").sum()
+        return attend(query, key, value, mask, softcap=softcap, mesh=one).astype("float32").sum()
 
     def shape(*sizes, dtype=dtype):
         sharding = NamedSharding(mesh, rows)
@@ -146,69 +119,28 @@ def compile_layers(target, width, dtype="bfloat16", head_width=128, softcap=None
     return jax.jit(gradient).lower(query, key, key, mask).compile(compiler_options(target))
 
 
-def is_fused(compiled):
-    return "pallas_flash_attention_vjp" in compiled.as_text()
-
-
-def assert_nothing_is_read_back(compiled):
-    text = compiled.as_text()
-    loops = re.findall(r".* while\(.*", text)
-    assert loops and all("known_trip_count" in loop for loop in loops)
-    assert " conditional(" not in text
-
-
+@pytest.mark.needs_cuda_tools
 @pytest.mark.parametrize(
-    ("target", "head_width"),
-    [(parse_target("h100-80gb:2"), 64), (L4, 128)],
+    ("target", "settings"),
+    [
+        ("h100-80gb:2", {"head_width": 64}),
+        ("a100-80gb", {}),
+        ("a100-80gb", {"head_width": 256, "softcap": 50.0}),
+        ("l4-24gb", {}),
+        ("l4-24gb", {"head_width": 64}),
+        ("l4-24gb", {"dtype": "float32"}),
+    ],
 )
-@pytest.mark.needs_cuda_tools
-def test_the_kernel_compiles(in_pallas, target, head_width):
-    compiled = compile_layers(target, 384, head_width=head_width)
-    assert is_fused(compiled)
-    assert_nothing_is_read_back(compiled)
+def test_the_kernel_compiles_and_holds_no_dense_mask(target, settings, caplog):
+    compiled = compile_both_passes(target, 32_768, **settings)
+    assert "attention_keys_kernel" in compiled.as_text(), caplog.text
+    assert compiled.memory_analysis().temp_size_in_bytes < 32_768**2 / 2
 
 
 @pytest.mark.needs_cuda_tools
-def test_the_mask_of_a_wide_row_is_never_whole(in_pallas):
-    compiled = compile_layers(L4, 32768)
-    assert is_fused(compiled)
-    assert compiled.memory_analysis().temp_size_in_bytes < 32768**2
-    assert_nothing_is_read_back(compiled)
-
-
-@pytest.mark.parametrize(
-    ("target", "settings"), [(TURING, {}), (A100, {"dtype": "float32"}), (A100, {"softcap": 50.0})]
-)
-@pytest.mark.needs_cuda_tools
-def test_the_fallback_reads_nothing_back_from_a_gpu(target, settings):
-    compiled = compile_layers(target, 2048, **settings)
-    assert not is_fused(compiled)
-    assert_nothing_is_read_back(compiled)
-
-
-@pytest.mark.needs_cuda_tools
-def test_the_fallback_s_memory_is_linear_in_the_width():
-    narrow, wide = (
-        compile_layers(A100, width, "float32", 16).memory_analysis().temp_size_in_bytes
-        for width in (4096, 32768)
+def test_an_older_card_gets_the_blockwise_form_in_linear_memory():
+    narrow, wide = (compile_both_passes("t4-16gb", n, "float32", 16) for n in (4096, 32_768))
+    assert "attention_keys_kernel" not in wide.as_text()
+    assert (
+        wide.memory_analysis().temp_size_in_bytes < 9 * narrow.memory_analysis().temp_size_in_bytes
     )
-    assert wide < 9 * narrow
-
-
-@pytest.mark.needs_cuda_tools
-def test_a_kernel_that_does_not_compile_gives_the_fallback(in_pallas, caplog):
-    """An L4 has too little shared memory for the widest heads."""
-    assert not is_fused(compile_layers(L4, 128, head_width=256))
-    assert "Shared memory size limit exceeded" in caplog.text
-
-
-def test_the_kernel_ignores_the_command_line_and_prints_nothing(in_pallas):
-    program = """
-import jax, jax.numpy as jnp
-from rocjax.verifiers.transformer.attention import Mask, flash
-x, mask = jnp.ones((1, 64, 1, 32), "bfloat16"), Mask(*[jnp.zeros((1, 64), int)] * 5)
-jax.eval_shape(jax.grad(lambda x: flash.attend(x, x, x, mask, window=None, causal=True).sum()), x)
-"""
-    command = [sys.executable, "-c", program, "--out", "run"]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert (result.returncode, result.stdout + result.stderr) == (0, "")

@@ -13,12 +13,13 @@ import pytest
 from jax.sharding import PartitionSpec
 
 from rocjax.compute.devices import arrange
+from rocjax.verifiers.transformer import attention
 from rocjax.verifiers.transformer.attention import attend, blockwise, flash
 from rocjax.verifiers.transformer.attention.mask import Mask
 
 
-def right(query, key, value, mask, *, window, causal):
-    return blockwise.attend(query, key, value, mask, window=window, softcap=None, block=256)
+def right(query, key, value, mask, **settings):
+    return blockwise.attend(query, key, value, mask, **settings, block=256)
 
 
 def sees_other_responses(query, key, value, mask, **settings):
@@ -46,7 +47,7 @@ def gradient_in_a_scan(head_width=16):
 
     def loss(x):
         def layer(x, _):
-            return attend(x, x, x, mask, causal=True, mesh=mesh), None
+            return attend(x, x, x, mask, mesh=mesh), None
 
         return jax.lax.scan(layer, x, length=2)[0].astype("float32").sum()
 
@@ -69,8 +70,8 @@ def install(monkeypatch):
             widths.append(query.shape[1])
             return kernel(query, key, value, mask, **settings)
 
-        monkeypatch.setattr(flash, "runs_on", lambda device: True)
-        monkeypatch.setattr(flash, "attend", recorded)
+        monkeypatch.setattr(attention, "_runs_flash", lambda device: True)
+        monkeypatch.setattr(flash, "kernel_for", lambda *_: recorded)
         return widths
 
     return install
@@ -118,11 +119,11 @@ from rocjax.verifiers.transformer.attention import check
 address, number = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
 
-def kernel(*inputs, mask, window, causal):
-    return (1 + number) * check._plain(*inputs, mask, window=window)
+def kernel(*inputs, mask, **settings):
+    return (1 + number) * check._plain(*inputs, mask, **settings)
 
 def report(x, devices):
-    print("passes", check.passes(kernel, x, x, True, arrange(devices[:1], 1)))
+    print("passes", check.passes(kernel, x, x, None, arrange(devices[:1], 1)))
     return x
 
 x, rows = jax.ShapeDtypeStruct((2, 64, 1, 16), jnp.float32), PartitionSpec("replica")

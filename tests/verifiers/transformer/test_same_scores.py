@@ -82,10 +82,10 @@ def test_a_run_its_export_its_card_and_trl_give_the_same_scores(
     loaded = rocjax.load_verifier(tmp_path / "run", head)
     expected, blueprint = loaded.score_pools(pools), loaded.model.blueprint
     assert_allclose(trained.add_scores(pools, "v")[0].scores.popitem()[1], expected[0], atol=1e-5)
-    assert any(item.prompt_cut for item in blueprint.read(pools[1])) == ("max_length" in settings)
+    assert any(item.prompt_cut for item in blueprint.read(pools)[1]) == ("max_length" in settings)
     if "max_length" in settings:
         longer = rocjax.load_verifier(tmp_path / "run", max_length=200).model.blueprint
-        assert not any(item.cut for item in longer.read(pools[1]))
+        assert not any(item.cut for item in longer.read(pools)[1])
 
     rocjax.export(tmp_path / "run", export, head=head)
     again, chat = rocjax.load_verifier(export).score_pools(pools), blueprint.reader.chat

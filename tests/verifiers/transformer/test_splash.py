@@ -10,8 +10,7 @@ from jax.extend.core import jaxprs_in_params
 
 from rocjax.compiling.targets import parse_target
 from rocjax.compiling.topology import describe_devices
-from rocjax.compute.devices import arrange
-from rocjax.verifiers.transformer.attention import attend, splash
+from rocjax.verifiers.transformer.attention import splash
 from rocjax.verifiers.transformer.attention.mask import Mask
 
 
@@ -175,17 +174,3 @@ def test_what_the_kernel_cannot_take_is_refused():
     assert not splash.supports(*shapes(64, jnp.bfloat16)[:2])
     assert not splash.supports(*shapes(1024, jnp.float16)[:2])
     assert not splash.supports(*shapes(1024, jnp.bfloat16, head_width=512)[:2])
-
-
-@pytest.mark.needs_libtpu
-def test_a_scan_over_layers_does_not_build_the_whole_mask():
-    mesh = arrange(describe_devices(parse_target("v5e-4"))[:1], 1)
-
-    def loss(query, key, value, mask):
-        def layer(x, _):
-            return attend(x, key, value, mask, mesh=mesh), None
-
-        return jax.lax.scan(layer, query, length=2)[0].sum()
-
-    jaxpr = jax.make_jaxpr(jax.grad(loss))(*shapes(32768, jnp.bfloat16)).jaxpr
-    assert max(x.aval.size for equation in equations(jaxpr) for x in equation.outvars) < 32768**2

@@ -24,9 +24,8 @@ def attend(
     window: int | None,
     softcap: float | None,
     block: int,
-    skip: bool = True,
 ) -> jax.Array:
-    """With `skip`, masked blocks are left out, by loops whose lengths depend on the mask."""
+    """Masked blocks are left out, by loops whose lengths depend on the mask."""
     rows, _, heads, head_width = query.shape
     key_heads = key.shape[2]
 
@@ -39,11 +38,10 @@ def attend(
     mixed = _attend(
         window,
         softcap,
-        skip,
         grouped.reshape(len(grouped), rows, key_heads, -1, head_width),
         in_blocks(key).swapaxes(2, 3),
         in_blocks(value).swapaxes(2, 3),
-        jax.tree.map(in_blocks, mask),
+        Mask._make(in_blocks(jnp.asarray(array)) for array in mask),
     )
     return (
         mixed.reshape(grouped.shape).transpose(1, 0, 3, 2, 4).reshape(rows, -1, heads, head_width)
@@ -64,9 +62,7 @@ def needed_blocks(mask: Mask, window: int | None) -> jax.Array:
     return needed.any(-1)
 
 
-def _over_keys(
-    mask: Mask, window: int | None, skip: bool, at: jax.Array, step: Any, start: Any
-) -> Any:
+def _over_keys(mask: Mask, window: int | None, at: jax.Array, step: Any, start: Any) -> Any:
     """Fold `step(carry, key block, visible pairs)` over what the query block `at` may see."""
     own = mask._replace(columns=mask.columns[at], query_positions=mask.query_positions[at])
 
@@ -76,8 +72,6 @@ def _over_keys(
 
     if (count := len(mask.first)) == 1:
         return visit(0, start)
-    if not skip:
-        return jax.lax.fori_loop(0, count, visit, start)
     (needed,) = needed_blocks(Mask(*own[:3], *(array[None] for array in own[3:])), window)
     (blocks,) = jnp.nonzero(needed, size=count)
     return jax.lax.fori_loop(0, needed.sum(), lambda i, carry: visit(blocks[i], carry), start)
@@ -87,22 +81,19 @@ def _for_all_heads(seen: jax.Array, query: jax.Array) -> jax.Array:
     return jnp.tile(seen, (1, query.shape[-2] // seen.shape[1], 1))[:, None]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def _attend(
     window: int | None,
     softcap: float | None,
-    skip: bool,
     query: jax.Array,
     key: jax.Array,
     value: jax.Array,
     mask: Mask,
 ) -> jax.Array:
-    return _forward(window, softcap, skip, query, key, value, mask)[0]
+    return _forward(window, softcap, query, key, value, mask)[0]
 
 
-def _forward(
-    window: int | None, softcap: float | None, skip: bool, *inputs: Any
-) -> tuple[jax.Array, Any]:
+def _forward(window: int | None, softcap: float | None, *inputs: Any) -> tuple[jax.Array, Any]:
     query, key, value, mask = inputs
 
     def one_block(at: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -119,7 +110,7 @@ def _forward(
 
         zeros = jnp.zeros(queries.shape, jnp.float32)
         start = zeros, zeros[..., :1], zeros[..., :1] + tiles.MASKED
-        mixed, total, most = _over_keys(mask, window, skip, at, step, start)
+        mixed, total, most = _over_keys(mask, window, at, step, start)
         return mixed / total, most + jnp.log(total)
 
     mixed, log_total = jax.lax.map(one_block, jnp.arange(len(query)))
@@ -129,7 +120,7 @@ def _forward(
 
 
 def _backward(
-    window: int | None, softcap: float | None, skip: bool, kept: Any, cotangent: jax.Array
+    window: int | None, softcap: float | None, kept: Any, cotangent: jax.Array
 ) -> tuple[jax.Array | None, ...]:
     query, key, value, mask, mixed, log_total = kept
 
@@ -146,7 +137,7 @@ def _backward(
             )
 
         start = jnp.zeros(own[0].shape, jnp.float32), *totals
-        d_query, *totals = _over_keys(mask, window, skip, at, step, start)
+        d_query, *totals = _over_keys(mask, window, at, step, start)
         return totals, d_query
 
     zeros = jnp.zeros(key.mT.shape, jnp.float32)

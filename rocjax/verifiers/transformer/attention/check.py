@@ -12,12 +12,15 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, SingleDeviceSharding
 
+from rocjax.compute.devices import Devices
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
 
 log = logging.getLogger(__name__)
+# JAX's tracing state belongs to a thread, so this one computes even while its callers trace.
+_thread = ThreadPoolExecutor(1)
 
 Kernel = Callable[..., jax.Array]
-"""Takes queries, keys, values and a mask, and the keywords `window` and `causal`."""
+"""Takes queries, keys, values and a mask, and the keywords `window` and `softcap`."""
 
 # Each row's prompt and texts. They end inside the kernel's blocks, and the ones are padding.
 _ROWS = ((70, (90, 3, 93)), (0, (150, 101, 1, 1, 1, 1, 1)))
@@ -25,7 +28,6 @@ _WINDOW = 120
 _TOLERANCE = 0.015  # of a result's norm; rounding to bfloat16 causes about 0.003
 _RESULTS = (
     "output",
-    "output in training",
     "gradient by the queries",
     "gradient by the keys",
     "gradient by the values",
@@ -39,24 +41,24 @@ class _Call(NamedTuple):
     heads: int
     key_heads: int
     head_width: int
-    causal: bool
+    softcap: float | None
 
 
-def passes(kernel: Kernel, query: jax.Array, key: jax.Array, causal: bool, mesh: Mesh) -> bool:
+def passes(
+    kernel: Kernel, query: jax.Array, key: jax.Array, softcap: float | None, mesh: Mesh
+) -> bool:
     """Whether `kernel` may be used for calls like this one. If not, a warning says why, once.
 
     For devices that are only described, it passes if it compiles.
     """
-    call = _Call(query.dtype, query.shape[2], key.shape[2], query.shape[3], causal)
+    call = _Call(query.dtype, query.shape[2], key.shape[2], query.shape[3], softcap)
     device, local, decide = mesh.devices.flat[0], jax.local_devices(), _passes_here
     if device in jax.devices():
         device = device if device in local else local[0]
         # Inside `shard_map`, the abstract mesh has all the devices that run the program.
         if max(mesh.size, jax.sharding.get_abstract_mesh().size) > len(local):
             decide = _passes_everywhere
-    # JAX's tracing state belongs to a thread, so a new one computes even while this one traces.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(decide, kernel, call, device).result()
+    return _thread.submit(decide, kernel, call, device).result()
 
 
 @functools.cache
@@ -91,38 +93,39 @@ def _warn(reason: str) -> None:
 
 def _errors(kernel: Kernel, call: _Call, device: Any) -> dict[str, float]:
     """Return the relative error of each result that the device can compute."""
-    mask, rng = _mask(call.causal), np.random.default_rng(0)
+    mask, rng = _mask(), np.random.default_rng(0)
     query, cotangent = rng.normal(size=(2, *mask.first.shape, call.heads, call.head_width))
     key, value = rng.normal(size=(2, *mask.first.shape, call.key_heads, call.head_width))
     arrays = [x.astype(call.dtype) for x in (query * call.head_width**-0.5, key, value, cotangent)]
 
-    fused = _compile(functools.partial(kernel, causal=call.causal), device, mask, *arrays)
+    fused = _compile(kernel, call.softcap, device, mask, *arrays)
     if device not in jax.devices():
         return {}
-    exact = [x.astype(np.float32) for x in arrays]
+    exact, host = [x.astype(np.float32) for x in arrays], Devices.host().mesh.devices.item()
     found = jax.device_get(fused(mask, *arrays))
-    expected = jax.device_get(_compile(_plain, device, mask, *exact)(mask, *exact))
+    expected = jax.device_get(_compile(_plain, call.softcap, host, mask, *exact)(mask, *exact))
     return {
         name: float(np.linalg.norm(own.astype(np.float32) - other) / np.linalg.norm(other))
         for name, own, other in zip(_RESULTS, found, expected, strict=True)
     }
 
 
-def _compile(form: Kernel, device: Any, *inputs: Any) -> Any:
+def _compile(form: Kernel, softcap: float | None, device: Any, *inputs: Any) -> Any:
     def all_results(mask: Mask, *arrays: jax.Array) -> list[jax.Array]:
-        bound = functools.partial(form, mask=mask, window=_WINDOW)
+        bound = functools.partial(form, mask=mask, window=_WINDOW, softcap=softcap)
         output, backward = jax.vjp(bound, *arrays[:3])
-        return [bound(*arrays[:3]), output, *backward(arrays[3])]
+        return [output, *backward(arrays[3])]
 
     there = SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), inputs)
-    # The processes of a job can share their autotuning, and the others may not be here.
-    options: dict[str, Any] = {"xla_gpu_autotune_level": 0}
+    # Autotuning needs a real device, and in a job it may wait for processes that are not here.
+    can_tune = device in jax.devices() and jax.process_count() == 1
+    options: dict[str, Any] | None = None if can_tune else {"xla_gpu_autotune_level": 0}
     return jax.jit(all_results).lower(*shapes).compile(options)
 
 
-def _mask(causal: bool) -> Mask:
-    """A tree and a row of separate texts. Unless `causal`, tokens see later ones of their text."""
+def _mask() -> Mask:
+    """A decoder's tree, and an encoder's row, in which tokens see later ones of their text."""
     rows = []
     for prompt, texts in _ROWS:
         lengths = np.array([prompt, *texts])
@@ -131,14 +134,21 @@ def _mask(causal: bool) -> Mask:
         in_prompt = columns < prompt
         last = np.where(in_prompt, ends[-1], np.repeat(ends, lengths)) - 1
         positions = np.where(in_prompt, columns, prompt + columns - starts)
-        rows.append([columns if causal else starts, last, positions, columns, positions])
+        rows.append([columns if prompt else starts, last, positions, columns, positions])
     return Mask(*np.array(rows, np.int32).swapaxes(0, 1))
 
 
 def _plain(
-    query: jax.Array, key: jax.Array, value: jax.Array, mask: Mask, *, window: int | None
+    query: jax.Array,
+    key: jax.Array,
+    value: jax.Array,
+    mask: Mask,
+    *,
+    window: int | None,
+    softcap: float | None,
 ) -> jax.Array:
     key, value = (jnp.repeat(x, query.shape[2] // x.shape[2], axis=2) for x in (key, value))
     logits = jnp.einsum("rqhd,rkhd->rhqk", query, key, precision="highest")
+    logits = logits if softcap is None else softcap * jnp.tanh(logits / softcap)
     weights = jax.nn.softmax(logits, where=visible(mask, window)[:, None])
     return jnp.einsum("rhqk,rkhd->rqhd", weights, value, precision="highest")

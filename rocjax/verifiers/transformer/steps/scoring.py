@@ -16,17 +16,20 @@ from rocjax.compute.steps import StepScores, StepVerifier
 from rocjax.compute.verifier import MicroBatch, Stage
 from rocjax.pools.pool import Pool
 from rocjax.verifiers.transformer.layers import Arithmetic, Norm, pooled_columns
+from rocjax.verifiers.transformer.packing import Rows
 from rocjax.verifiers.transformer.scoring import Head, backbone_stages
 from rocjax.verifiers.transformer.steps.text import UNLABELLED, StepReader, StepTokens
+from rocjax.verifiers.transformer.text import Tokens
 from rocjax.verifiers.transformer.verifier import Blueprint, TunedTransformer
 from rocjax.verifiers.transformer.weights import Weights
 
 SOFT_MINIMUM = 0.25
 """The temperature of the smooth minimum of n log-odds, which is at most this × log n too low."""
 
-_OTHER = -2  # marks a column that ends no step of the text in question
+_OTHER = -2  # marks a place beyond the last step of a text
 _EXCLUDED = -1e30  # has no weight in a log-sum-exp, and unlike −∞ gives a finite gradient
 _TOKENS_PER_STEP = 4  # Rows with shorter steps are rare, and get a shape of their own.
+_MIN_STEPS = 32  # for each text; longer texts take four times as many, and so a shape of their own
 _EXACT = {"min": np.min, "product": np.prod, "mean": np.mean, "last": lambda p, axis: p[-1]}
 
 
@@ -34,8 +37,9 @@ class StepRows(NamedTuple):
     """The fields of `Rows`, in which `pooled` is `[rows, reads]`: the columns that end a step.
 
     Attributes:
-        marks: `[rows, slots, reads]`. Where a text's steps end, their labels or `UNLABELLED`.
-            Texts that begin alike share those steps' columns, but each has its own labels.
+        steps: `[rows, slots, steps]`, the place in `pooled` of each of a text's steps.
+        marks: Their labels or `UNLABELLED`. Texts that begin alike share those steps' columns, but
+            each has its own labels.
     """
 
     ids: Any
@@ -44,24 +48,33 @@ class StepRows(NamedTuple):
     first: Any
     last: Any
     pooled: Any
+    steps: Any
     marks: Any
 
 
 def with_steps(micro: MicroBatch, items: Sequence[StepTokens]) -> MicroBatch:
     """Turn the `Rows` of packed `items` into `StepRows`."""
-    rows, index = micro
-    height, width = rows.ids.shape
-    marks = np.full((*index.shape, width), _OTHER, np.int8)
+    rows: Rows = micro.inputs
+    index, width = micro.index, rows.ids.shape[1]
+    most = _MIN_STEPS
+    while most < max(len(items[at].ends) for at in index[index >= 0]):
+        most *= 4
+    columns, marks = (
+        np.zeros((*index.shape, most), np.int32),
+        np.full((*index.shape, most), _OTHER, np.int8),
+    )
+    is_end = np.zeros(rows.ids.shape, bool)
     for row, slot in np.argwhere(index >= 0):
         item, last = items[index[row, slot]], rows.pooled[row, slot]
-        columns = np.flatnonzero((rows.first[row] <= last) & (last <= rows.last[row]))
-        marks[row, slot, columns[item.ends]] = item.labels
-    ends = (marks != _OTHER).any(1)
+        ends = np.flatnonzero((rows.first[row] <= last) & (last <= rows.last[row]))[item.ends]
+        columns[row, slot, : len(ends)], marks[row, slot, : len(ends)] = ends, item.labels
+        is_end[row, ends] = True
     reads = width // _TOKENS_PER_STEP
-    reads = reads if ends.sum(1).max() <= reads else width
-    pooled = np.argsort(~ends, axis=1, kind="stable")[:, :reads].astype(np.int32)
-    marks = np.take_along_axis(marks, pooled.reshape(height, 1, reads), axis=2)
-    return MicroBatch(StepRows._make((*rows._replace(pooled=pooled), marks)), index)
+    reads = reads if is_end.sum(1).max() <= reads else width
+    pooled = np.argsort(~is_end, axis=1, kind="stable")[:, :reads].astype(np.int32)
+    places = np.maximum(is_end.cumsum(1, np.int32) - 1, 0)
+    steps = np.stack([place[column] for place, column in zip(places, columns, strict=True)])
+    return MicroBatch(StepRows(*rows[:5], pooled, steps, marks), index)
 
 
 def smooth_score(logits: Array, where: Array, reduce: str) -> Array:
@@ -101,8 +114,9 @@ class _LastStage(nnx.Module):
         logits = self.head(vectors, self.how.mesh, auxiliary=False)
         if self.reduce is None:
             return logits
-        logits = logits.swapaxes(1, 2)[:, None]  # [rows, 1, heads, reads]
-        marks = jnp.asarray(rows.marks)[:, :, None]  # [rows, slots, 1, reads]
+        # [rows, slots, heads, steps]
+        logits = jax.vmap(lambda row, steps: row[steps])(logits, rows.steps).swapaxes(2, 3)
+        marks = jnp.asarray(rows.marks)[:, :, None]  # [rows, slots, 1, steps]
         scores = smooth_score(logits, marks != _OTHER, self.reduce)
         losses = jax.nn.softplus(jnp.where(marks == 1, -logits, logits))
         labelled = marks > UNLABELLED
@@ -133,7 +147,8 @@ class StepTransformer(TunedTransformer, StepVerifier):
 
     def collate_for(self, encoded: Sequence[Sequence[Any]], devices: int) -> Iterator[MicroBatch]:
         items = [item for own in encoded for item in own]
-        return (with_steps(micro, items) for micro in super().collate_for(encoded, devices))
+        texts = [[Tokens(item.ids) for item in pool] for pool in encoded]
+        return (with_steps(micro, items) for micro in super().collate_for(texts, devices))
 
     def split_stages(self, mesh: Mesh | None, auxiliary: bool) -> list[Stage]:
         stages, shortcut = backbone_stages(self.backbone, mesh, all_tokens=False)
@@ -152,7 +167,7 @@ class StepTransformer(TunedTransformer, StepVerifier):
         combine: Any = _EXACT[self.blueprint.options.step_reduce]
         for row, slot in np.argwhere(micro.index >= 0):
             item = items[at := int(micro.index[row, slot])]
-            read = chances[row, micro.inputs.marks[row, slot] != _OTHER]
+            read = chances[row, micro.inputs.steps[row, slot, : len(item.ends)]]
             steps = np.full((item.steps, read.shape[1]), np.nan)
             steps[: item.scored] = read[: item.scored]
             yield at, StepScores(np.where(np.isnan(read).any(0), np.nan, combine(read, 0)), steps)

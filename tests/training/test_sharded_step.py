@@ -1,4 +1,4 @@
-"""The step of accelerators and of several devices, against that of one CPU."""
+"""The step on several devices against that on one, and the sizes that a run chooses."""
 
 import dataclasses
 import json
@@ -12,7 +12,7 @@ import pytest
 from flax import nnx
 
 import rocjax
-from rocjax.compute.calls import plan_calls
+from rocjax.compute import programs
 from rocjax.compute.devices import Devices, arrange
 from rocjax.compute.memory import GB
 from rocjax.compute.network import weights_of
@@ -23,8 +23,9 @@ from rocjax.settings import Automatic
 from rocjax.training import loop, sizing, step
 from rocjax.training.loss import Loss
 from rocjax.verifiers.build import build
+from rocjax.verifiers.transformer import layers
 
-TINY = {"model": "tiny", "tiny_layers": 4, "tiny_width": 32, "micro_batch_tokens": 128}
+TINY = {"model": "tiny", "tiny_layers": 2, "tiny_width": 32, "micro_batch_tokens": 128}
 TINY |= {"objective": "bon:4", "batch_size": 3, "warm_start": 0}
 LIKELIHOOD = {"readout": "likelihood", "lm_weight": 0.5}
 
@@ -59,26 +60,26 @@ def assert_close(found, expected, tolerance=1e-4):
         assert np.linalg.norm(own - other) <= tolerance * np.linalg.norm(other) > 0
 
 
-@pytest.fixture
-def scanning(monkeypatch):
-    """Call this, and the one CPU trains as an accelerator does."""
-    return lambda: monkeypatch.setattr(Devices, "scans", True)
+@pytest.mark.parametrize(("settings", "tolerance"), [({}, 1e-5), ({"dtype": "bfloat16"}, 2e-2)])
+def test_joined_matrices_give_the_numbers_of_separate_ones(
+    sums, lora_model, monkeypatch, settings, tolerance
+):
+    cases = [settings | LIKELIHOOD, settings | {"model": lora_model, "tuning": "lora"}]
+    expected = [numbers(prepare(sums, **case)) for case in cases]
+    monkeypatch.setattr(layers, "_worth_joining", lambda *_: True)
+    jax.clear_caches()
+    for case, separate in zip(cases, expected, strict=True):
+        joined = numbers(prepare(sums, **case))
+        assert_close(joined, separate, tolerance)
+    jax.clear_caches()
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"dropout": 0.2},
-        {"dropout": 0.2, "remat": True, "activation_gb": 0},
-        LIKELIHOOD | {"dtype": "bfloat16"},
-    ],
-)
-def test_a_scan_gives_the_numbers_of_a_call_for_each_layer(sums, scanning, settings):
-    expected = numbers(prepare(sums, **settings))
-    scanning()
-    trainer = prepare(sums, **settings)
-    assert len(trainer.network.calls) == 1
-    assert_close(numbers(trainer), expected, 2e-2 if "dtype" in settings else 1e-4)
+@pytest.fixture(scope="module")
+def lora_model(sums, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lora")
+    rocjax.train(sums, folder / "run", rocjax.Config(**TINY, steps=1))
+    rocjax.export(folder / "run", folder / "model")
+    return str(folder / "model")
 
 
 def compare_placements(lora_model):
@@ -95,11 +96,9 @@ def compare_placements(lora_model):
             assert_close(numbers(trainer), expected)
 
 
-def test_every_placement_on_four_devices_gives_the_numbers_of_one(sums, tmp_path):
-    rocjax.train(sums, tmp_path / "run", rocjax.Config(**TINY, steps=1))
-    rocjax.export(tmp_path / "run", tmp_path / "model")
+def test_every_placement_on_four_devices_gives_the_numbers_of_one(lora_model):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    subprocess.run([sys.executable, __file__, tmp_path / "model"], env=environment, check=True)
+    subprocess.run([sys.executable, __file__, lora_model], env=environment, check=True)
 
 
 @pytest.fixture
@@ -111,19 +110,15 @@ def events(monkeypatch):
     return seen
 
 
-def test_a_micro_batch_takes_at_most_six_calls_at_any_depth(sums, scanning, events):
-    scanning()
+def test_a_deeper_model_compiles_no_more_and_the_host_never_waits(sums, events):
     counts = []
-    for layers in (5, 9):
-        trainer = prepare(sums, tiny_layers=layers, activation_gb=0, remat=True, batch_size=8)
+    for depth in (3, 7):
+        trainer = prepare(sums, tiny_layers=depth, activation_gb=0, remat=True, batch_size=8)
         state, batch = trainer.start(), trainer.batches[0]
         events.clear()
         trainer.step(state, batch)
         assert "wait" not in events
-        assert events.count("gather") == events.count("reduce") == 1
-        between = events[events.index("forward") : events.index("reduce")]
-        assert len(between) <= 6 * len(batch.micro_batches)
-        counts.append(len(events))
+        counts.append((programs.forward._cache_size(), programs.backward._cache_size()))
     assert counts[0] == counts[1]
 
 
@@ -142,31 +137,49 @@ def test_the_loop_reads_a_step_only_once_the_next_is_queued(cues, events):
     assert state.history[-1]["loss"] == pytest.approx(np.mean(losses))
 
 
-class Chain(rocjax.Verifier):
-    """Layers of the given widths. Equal neighbours would differ only in their weights."""
+class Residual(nnx.Module):
+    def __init__(self, layer):
+        self.layer = layer
 
-    def __init__(self, widths):
-        self.layers = nnx.List(nnx.Linear(width, 1, rngs=nnx.Rngs(0)) for width in widths)
+    def __call__(self, hidden, inputs, key):
+        hidden = inputs if hidden is None else hidden
+        return jax.numpy.tanh(self.layer(hidden)) + inputs.sum(-1, keepdims=True)
+
+
+class Chain(rocjax.Verifier):
+    """A user's verifier in stages, of which two share their weights."""
+
+    def __init__(self, features):
+        sizes = [(features, 3), (3, 3), (3, 1)]
+        self.layers = nnx.List(nnx.Linear(*size, rngs=nnx.Rngs(0)) for size in sizes)
+
+    def encode(self, pool):
+        return pool.features.astype("f4")
+
+    def __call__(self, inputs, key=None):
+        hidden = None
+        for stage in Chain.split_stages(self, None, False):
+            hidden = stage.module(hidden, inputs, key)
+        return hidden
 
     def split_stages(self, mesh, auxiliary):
-        return [
-            Stage(nnx.Dict(own=layer), {"own": ("layers", at)}, layer=True)
-            for at, layer in enumerate(self.layers)
-        ]
+        return [Stage(Residual(self.layers[at]), {"layer": ("layers", at)}) for at in (0, 1, 1, 2)]
 
 
-@pytest.mark.parametrize(
-    ("widths", "blocks"),
-    [
-        ([9, 1, 1, 1, 1, 9], [(1, 1), (1, 4), (1, 1)]),
-        ([9, 1, 2, 1, 2, 1, 2, 9], [(1, 1), (2, 3), (1, 1)]),
-        ([9, *[1, 1, 2] * 4, 1, 1, 9], [(1, 1), (3, 4), (1, 2), (1, 1)]),
-    ],
-)
-def test_alternating_layers_loop_over_their_period(widths, blocks):
-    model = Chain(widths)
-    (call,) = plan_calls(model, weights_of(model), 1, Devices.local().mesh, "all", auxiliary=False)
-    assert [(len(uses), turns) for uses, turns in call.program.blocks] == blocks
+class WholeChain(Chain):
+    split_stages = rocjax.Verifier.split_stages
+
+
+def test_a_verifier_s_own_stages_give_the_numbers_of_the_whole(cues):
+    config = resolve(rocjax.Config(model="custom", objective="bt", batch_size=3), cues)
+    staged, whole = (
+        loop.Trainer.prepare(
+            kind(cues[0].features.shape[1]), config, Loss.of(config), cues, cues[:2]
+        )
+        for kind in (Chain, WholeChain)
+    )
+    assert (len(staged.network.calls), len(whole.network.calls)) == (4, 1)
+    assert_close(numbers(staged), numbers(whole))
 
 
 @pytest.mark.parametrize(
@@ -190,7 +203,7 @@ def test_a_run_stores_the_sizes_that_it_chose_and_resumes_with_them(sums, tmp_pa
     class Accelerator:
         """Tells `sized` of a device with this much memory."""
 
-        platform, scans, mesh = "gpu", True, Devices.local().mesh
+        platform, mesh = "gpu", Devices.local().mesh
 
     def train(name, megabytes, **arguments):
         Accelerator.memory = megabytes * 2**20

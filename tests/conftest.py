@@ -2,6 +2,7 @@ import gc
 import importlib.util
 import inspect
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -48,6 +49,15 @@ def pytest_collection_modifyitems(items):
             for item in items:
                 if item.get_closest_marker(mark):
                     item.add_marker(skip)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_mappings():
+    """Each compiled kernel is mapped apart, and XLA crashes at Linux's limit of 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if "jax" in sys.modules and maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="module")

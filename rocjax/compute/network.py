@@ -171,7 +171,7 @@ class Network:
     def compile_ahead(
         self, weights: Weights, micro_batches: Sequence[MicroBatch], keys: KeyData, keep: Keep
     ) -> None:
-        """Compile both passes for all new shapes at once, by running each distinct stage on them."""
+        """Compile both passes for all new shapes at once, by running each distinct stage."""
         new = {_shapes(micro): micro for micro in micro_batches}
         new = {shapes: micro for shapes, micro in new.items() if shapes not in self._compiled}
         self._compiled.update(new)

@@ -25,7 +25,7 @@ from rocjax.compute.sharding import Placement, gathered
 Path = tuple[Any, ...]
 
 _XLA_OPTIONS: dict[str, Any] = {
-    # cuBLAS is faster than the products that XLA generates, and needs no search while compiling.
+    # The products then go to cuBLAS, and XLA need not search among its own while compiling.
     "xla_gpu_enable_triton_gemm": False,
 }
 _jit = functools.partial(

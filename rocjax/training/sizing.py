@@ -17,7 +17,7 @@ from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.arranging import tree_of
 from rocjax.verifiers.transformer.verifier import GPU_TOKENS
 
-# For each platform, the micro-batch from which products get no faster, and the widest that long
+# For each platform, the usual tokens of a micro-batch, and the most that long
 # prompts may ask for. A TPU's attention kernel reads a dense mask, so its rows stay narrow.
 _TOKENS = {"cpu": (2048, 32_768), "gpu": (GPU_TOKENS, 65_536), "tpu": (4096, 8192)}
 _LEAST_TOKENS = 256

@@ -33,6 +33,7 @@ def folder(sums, tmp_path_factory):
 
 def run_compile(folder, target, *flags, **variables):
     command = [sys.executable, "-m", "rocjax", "compile", "pools.jsonl", "--model", "model"]
+    command += ["--readout", "head"]
     command += ["--for", target, "--objective", "bt", "--out", "out.json", "--overwrite", *flags]
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"} | variables
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)

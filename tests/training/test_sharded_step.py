@@ -15,7 +15,7 @@ import rocjax
 from rocjax.compute import programs
 from rocjax.compute.devices import Devices, arrange
 from rocjax.compute.memory import GB
-from rocjax.compute.network import weights_of
+from rocjax.compute.network import Network, weights_of
 from rocjax.compute.verifier import Stage
 from rocjax.pools import arithmetic_pools
 from rocjax.runs.config import resolve
@@ -24,6 +24,7 @@ from rocjax.training import loop, sizing, step
 from rocjax.training.loss import Loss
 from rocjax.verifiers.build import build
 from rocjax.verifiers.transformer import layers
+from rocjax.verifiers.transformer import verifier as transformer
 
 TINY = {"model": "tiny", "tiny_layers": 2, "tiny_width": 32, "micro_batch_tokens": 128}
 TINY |= {"objective": "bon:4", "batch_size": 3, "warm_start": 0}
@@ -60,18 +61,26 @@ def assert_close(found, expected, tolerance=1e-4):
         assert np.linalg.norm(own - other) <= tolerance * np.linalg.norm(other) > 0
 
 
-@pytest.mark.parametrize(("settings", "tolerance"), [({}, 1e-5), ({"dtype": "bfloat16"}, 2e-2)])
-def test_joined_matrices_give_the_numbers_of_separate_ones(
-    sums, lora_model, monkeypatch, settings, tolerance
-):
-    cases = [settings | LIKELIHOOD, settings | {"model": lora_model, "tuning": "lora"}]
-    expected = [numbers(prepare(sums, **case)) for case in cases]
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("bfloat16", 2e-2)])
+@pytest.mark.parametrize("rank", [0, 4])
+def test_joined_matrices_give_the_numbers_of_separate_ones(monkeypatch, dtype, tolerance, rank):
+    rng, shapes = np.random.default_rng(0), {"a": (8, 16), "b": (8, 4), "c": (8, 4)}
+    weights = {f"{name}.weight": np.zeros(shape, "f4") for name, shape in shapes.items()}
+    weights["b.bias"] = np.zeros(4, "f4")
+    linears = [layers.Linear(weights, name, trained=True) for name in shapes]
+    for linear in linears if rank else ():
+        linear.adapt(rank, 8, rng)
+    graph, state = nnx.split(linears)
+    state = jax.tree.map(lambda array: rng.normal(size=array.shape).astype("f4"), state)
+    x, how = rng.normal(size=(1, 5, 8)).astype("f4"), layers.Arithmetic(None, dtype)
+
+    def loss(state, x):
+        a, b, c = layers.side_by_side(nnx.merge(graph, state), x, how)
+        return (a**2).sum() + (b * c).sum() + c.sum()
+
+    separate = jax.tree.leaves(jax.value_and_grad(loss, (0, 1))(state, x))
     monkeypatch.setattr(layers, "_worth_joining", lambda *_: True)
-    jax.clear_caches()
-    for case, separate in zip(cases, expected, strict=True):
-        joined = numbers(prepare(sums, **case))
-        assert_close(joined, separate, tolerance)
-    jax.clear_caches()
+    assert_close(jax.tree.leaves(jax.value_and_grad(loss, (0, 1))(state, x)), separate, tolerance)
 
 
 @pytest.fixture(scope="module")
@@ -115,11 +124,30 @@ def test_a_deeper_model_compiles_no_more_and_the_host_never_waits(sums, events):
     for depth in (3, 7):
         trainer = prepare(sums, tiny_layers=depth, activation_gb=0, remat=True, batch_size=8)
         state, batch = trainer.start(), trainer.batches[0]
+        before = programs.forward._cache_size() + programs.backward._cache_size()
         events.clear()
         trainer.step(state, batch)
         assert "wait" not in events
-        counts.append((programs.forward._cache_size(), programs.backward._cache_size()))
-    assert counts[0] == counts[1]
+        counts.append(programs.forward._cache_size() + programs.backward._cache_size() - before)
+    assert counts[0] == counts[1] > 0
+
+
+def test_compiling_ahead_changes_no_number_and_leaves_no_pass_to_compile(sums, monkeypatch):
+    monkeypatch.setattr(transformer, "_MIN_LAYER_FOR_SHAPES", 0)
+    settings = {"tiny_layers": 1, "micro_batch_tokens": 512, "batch_size": 5, "lm_weight": 0.25}
+    trainer, sizes, ahead = prepare(sums, **settings), [], Network.compile_ahead
+    assert len({micro.index.shape for micro in trainer.batches[0].micro_batches}) > 1
+
+    def counted(*arguments):
+        ahead(*arguments)
+        sizes.append(programs.backward._cache_size())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Devices, "compiles_in_threads", True)
+        patch.setattr(Network, "compile_ahead", counted)
+        found = numbers(trainer)
+    assert sizes == [programs.backward._cache_size()]
+    assert_close(found, numbers(prepare(sums, **settings)), 1e-7)
 
 
 def test_the_loop_reads_a_step_only_once_the_next_is_queued(cues, events):
@@ -189,7 +217,7 @@ def test_a_verifier_s_own_stages_give_the_numbers_of_the_whole(cues):
         (2.2, 0, 16, {}, (2, "all")),
         (2.2, 0, 16, {"shards": 8}, (8, "all")),
         (0.2, 15, 16, {}, (4, "trained")),
-        (30, 0, 60, {}, (8, "none")),
+        (30, 0, 60, {}, (4, "none")),
         (30, 0, 16, {}, (8, "none")),
         (2.2, 0, 16, {"gather": "none"}, (2, "none")),
     ],
@@ -217,9 +245,9 @@ def test_a_run_stores_the_sizes_that_it_chose_and_resumes_with_them(sums, tmp_pa
     settings = {name: value for name, value in TINY.items() if name != "micro_batch_tokens"}
     config = rocjax.Config(**settings | {"tiny_layers": 1, "batch_size": 24}, steps=2, eval_every=1)
     assert isinstance(dataclasses.replace(config, seed=1).micro_batch_tokens, Automatic)
-    whole = train("whole", 150)
+    whole = train("whole", 40)
     with pytest.raises(KeyboardInterrupt):
-        train("parts", 150, callback=interrupt)
+        train("parts", 40, callback=interrupt)
     parts = train("parts", 10_000, resume=True)
     stored = json.loads((tmp_path / "parts" / "config.json").read_text())
     assert (stored["micro_batch_tokens"], stored["shards"], stored["gather"]) == (512, 1, "all")

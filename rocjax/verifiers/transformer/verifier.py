@@ -25,7 +25,7 @@ from rocjax.verifiers.transformer.text import Reader, Tokens
 from rocjax.verifiers.transformer.weights import Weights, read
 
 GPU_TOKENS = 16_384
-"""With this many in a call, a GPU's matrix products are at their fastest."""
+"""A GPU's micro-batch: large enough that the host's calls and the weights' traffic cost little."""
 
 _POOLS_AT_ONCE = 256  # for the tokenizer, which shares them among the cores
 _TEXTS_IN_A_ROW = 4  # of the longest, or a long prompt would be repeated for every few responses

@@ -168,11 +168,15 @@ class Study:
         return trials + [chosen._replace(seed=seed) for seed in recipe.seeds[1:]]
 
     def reported_runs(self, name: str) -> list[Run]:
-        """The finished runs at the chosen rate. There are none until it is chosen."""
-        recipe, runs = RECIPES[name], self.runs(name)
-        if len(runs) < len(recipe.rates) + len(recipe.seeds) - 1:
-            return []
-        return [run for run in runs if run.rate == runs[-1].rate and self.path(run).exists()]
+        """The finished runs at the rate with the most seeds, or of those the best in validation."""
+        recipe = RECIPES[name]
+        rows = ([Run(name, rate, seed) for seed in recipe.seeds] for rate in recipe.rates)
+        finished = [
+            runs for row in rows if (runs := [run for run in row if self.path(run).exists()])
+        ]
+        return max(
+            finished, key=lambda runs: (len(runs), self.best_validation(runs[0])), default=[]
+        )
 
 
 def settings_of(run: Run, study: Study, model: str, changes: Settings) -> Settings:

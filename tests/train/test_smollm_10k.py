@@ -9,7 +9,7 @@ from smollm_10k import RATES, SEEDS, WARM_START, Run, Study
 
 import rocjax
 from rocjax.pools import arithmetic_pools
-from rocjax.verifiers.transformer.verifier import Transformer
+from rocjax.verifiers.transformer.verifier import TunedTransformer
 
 TOY = ["--model", "tiny", "--set", "steps=2", "batch_size=2", "tiny_layers=1", "dtype='float32'"]
 
@@ -32,13 +32,13 @@ def store(study, run, scores, validation=0.5):
 
 
 def test_a_toy_study_encodes_once_and_resumes_from_its_scores(study, monkeypatch, capsys):
-    encoded, encode = [], Transformer.encode_pools
+    encoded, encode = [], TunedTransformer.encode_pools
 
     def noted(model, pools):
         encoded.extend(pool.id for pool in pools)
         return encode(model, pools)
 
-    monkeypatch.setattr(Transformer, "encode_pools", noted)
+    monkeypatch.setattr(TunedTransformer, "encode_pools", noted)
     run("train", study, "--only", "bt", *TOY)
     assert len(encoded) == len(set(encoded)) > 16
     assert [path.name for path in (study.out / "runs").iterdir()] == [WARM_START]
@@ -67,7 +67,7 @@ def test_further_seeds_wait_for_the_rate_that_validation_prefers(study):
     assert smollm_10k.startable_runs(study, ["bt"]) == study.runs(WARM_START)
     (study.out / "runs" / WARM_START).mkdir(parents=True)
     store(study, trials[0], [], validation=0.5)
-    assert smollm_10k.startable_runs(study, ["bt"]) == trials[1:] and not study.reported_runs("bt")
+    assert smollm_10k.startable_runs(study, ["bt"]) == trials[1:]
     store(study, trials[1], [], validation=0.6)
     further = [Run("bt", RATES[1], seed) for seed in SEEDS[1:]]
     assert smollm_10k.startable_runs(study, ["bt"]) == further

@@ -42,12 +42,12 @@ CONTENTS = {
         *("docs/paper-figures", "docs/paper-claims", "docs/plan-results", "docs/live-check"),
         *("docs/benchmarks", "docs/related"),
     ],
-    "Reference": ["docs/reference", "CONTRIBUTING"],
+    "Reference": ["docs/reference", "CHANGELOG", "CONTRIBUTING"],
 }
 
 project, release = "rocjax", rocjax.__version__
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**"]
 exclude_patterns = ["docs/notebooks/*/*"]  # what a notebook writes when it is run in place
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
 

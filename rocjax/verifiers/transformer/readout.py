@@ -76,10 +76,6 @@ class Readout:
         """All that `read` adds to a reader's tokens."""
         return self.log_probabilities, self.question
 
-    def read(self, reader: Reader, pool: Pool) -> list[Tokens]:
-        """Return what `read_pools` does for one pool."""
-        return self.read_pools(reader, [pool])[0]
-
     def read_pools(self, reader: Reader, pools: Sequence[Pool]) -> list[list[Tokens]]:
         """Tokenise pools, mark their responses if they are scored, and append the question."""
         read = reader.read(pools, spans=self.log_probabilities, spare=len(self.question))

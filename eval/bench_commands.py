@@ -13,7 +13,7 @@ from timing import hardware, isolated, seconds
 
 import rocjax
 from rocjax.cli.main import main as command
-from rocjax.urls import local_argument
+from rocjax.support.urls import local_argument
 
 
 def write_copies(source, times, path):

@@ -37,9 +37,9 @@ MEMORY_WAYS = {
 
 
 def prepare(pools, settings):
-    from rocjax.runs.config import resolve
     from rocjax.training.loop import Trainer
     from rocjax.training.loss import Loss
+    from rocjax.training.runs.config import resolve
     from rocjax.verifiers.build import build
 
     config = resolve(rocjax.Config(objective="bon:32", warm_start=0.0, **settings), pools)
@@ -62,7 +62,7 @@ def time_rocjax(pools, settings):
     """Run the trainer's own step. Yield each round's seconds, and the compile time so far."""
     import jax
 
-    from rocjax.compute.hosts import prepare_backends
+    from rocjax.support.devices.hosts import prepare_backends
 
     prepare_backends()  # as the commands do
     trainer = prepare(pools, settings)

@@ -33,7 +33,7 @@ from gpu_workloads import POOLS, Case, Timing, Work
 from timing import median_seconds, stepwise
 
 import rocjax
-from rocjax.compiling.targets import rates_of
+from rocjax.hardware.compiling.targets import rates_of
 
 CASES = [
     *(f"0.6b/train/{texts}" for texts in ("short", "long", "prompt")),
@@ -68,7 +68,7 @@ def time_training(work: Work, case: Case, **changes: Any) -> Timing:
     """Run the training loop over the same steps four times. The first time compiles."""
     import jax
 
-    from rocjax.compiling.steps import token_counts
+    from rocjax.hardware.compiling.steps import token_counts
 
     trainer = trainer_for(work, case, **changes)
     state, outcome = trainer.step(trainer.start(), trainer.batches[0])

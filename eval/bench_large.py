@@ -31,7 +31,7 @@ from timing import hardware, seconds
 
 import rocjax
 from rocjax.pools.batching import text_size
-from rocjax.workers import limit_workers, worker_count
+from rocjax.support.workers import limit_workers, worker_count
 
 _WORDS = """so the total is then we can check that again wait maybe I should first find how many
 each of these must be more than before because if it were less there would not be enough left for
@@ -152,7 +152,7 @@ def workload(name: str) -> list[rocjax.Pool]:
 
 def rate(name: str, workers: int) -> float:
     """Megabytes of text a second."""
-    from rocjax.compute.encoding import encode_pools
+    from rocjax.verifiers.execution.encoding import encode_pools
     from rocjax.verifiers.ngram.model import NgramVerifier
 
     logging.getLogger("rocjax").setLevel(logging.ERROR)

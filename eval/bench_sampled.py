@@ -14,14 +14,14 @@ import numpy as np
 from timing import hardware
 
 import rocjax
-from rocjax.compute.encoding import shared_encodings
-from rocjax.compute.hosts import prepare_backends
 from rocjax.evaluation import mean_interval, paired_interval
-from rocjax.runs.config import resolve
+from rocjax.support.devices.hosts import prepare_backends
 from rocjax.training import validation
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
+from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
+from rocjax.verifiers.execution.encoding import shared_encodings
 
 WAYS = {"exact": {}, "sampled quarter": {"backward_share": 0.25}}
 PROBE = 15  # steps

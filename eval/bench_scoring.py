@@ -29,7 +29,7 @@ def write_model(model, folder):
 
 
 def time_rocjax(folder, rounds, dtype):
-    from rocjax.compute.hosts import prepare_backends
+    from rocjax.support.devices.hosts import prepare_backends
 
     prepare_backends()  # as the commands do
     verifier, compiling = rocjax.load_verifier(folder, dtype=dtype), compile_clock()

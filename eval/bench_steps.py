@@ -15,7 +15,7 @@ from pathlib import Path
 from timing import hardware, seconds
 
 import rocjax
-from rocjax.compute.hosts import prepare_backends
+from rocjax.support.devices.hosts import prepare_backends
 from rocjax.verifiers.transformer.build import build
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.options import TransformerOptions

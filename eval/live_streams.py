@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from rocjax.files import read_json, write_json
+from rocjax.support.files import read_json, write_json
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "train"))
 

@@ -20,7 +20,7 @@ from rocjax.evaluation.paper import claims, synthetic
 from rocjax.evaluation.paper.study import study
 from rocjax.pools import arithmetic_pools
 from rocjax.pools.public import data_file
-from rocjax.urls import local_argument
+from rocjax.support.urls import local_argument
 
 OBJECTIVES = ("bon:16", "bce")
 DOCS = Path(__file__).parents[1] / "docs"

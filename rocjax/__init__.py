@@ -10,6 +10,6 @@ __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 if "jax" in sys.modules:  # the caller may make its arrays before it first asks for one of ours
-    from rocjax.backends import skip_absent_backends
+    from rocjax.support.backends import skip_absent_backends
 
     skip_absent_backends()

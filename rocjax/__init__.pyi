@@ -1,7 +1,4 @@
 from . import evaluation, objectives, pools, sampling, theory, verifiers
-from .compute.encoding import shared_encodings
-from .demonstration import demo
-from .errors import InputError
 from .evaluation import evaluate
 from .loading import load_verifier
 from .objectives import (
@@ -13,14 +10,17 @@ from .objectives import (
     smooth_rs_reward,
 )
 from .pools import Pool, load_pools, open_pools, save_pools
-from .runs.config import Config
-from .runs.export import export
-from .runs.trained import TrainedVerifier
-from .sweeps.grid import Sweep
-from .sweeps.sweep import sweep
+from .support.errors import InputError
 from .theory import bon_accuracy, bon_reward, capped_rs, rs_accuracy, rs_reward
+from .training.demo import demo
+from .training.runs.config import Config
+from .training.runs.export import export
+from .training.runs.trained import TrainedVerifier
+from .training.sweeps.grid import Sweep
+from .training.sweeps.sweep import sweep
 from .training.train import train
 from .verifiers import Verifier
+from .verifiers.execution.encoding import shared_encodings
 
 __version__: str
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from rocjax.backends import skip_absent_backends
-from rocjax.errors import InputError
-from rocjax.urls import PathLike, as_url, is_served
+from rocjax.support.backends import skip_absent_backends
+from rocjax.support.errors import InputError
+from rocjax.support.urls import PathLike, as_url, is_served
 
 if TYPE_CHECKING:
-    from rocjax.compute.verifier import Verifier
-    from rocjax.runs.trained import TrainedVerifier
     from rocjax.sampling import ServedVerifier
+    from rocjax.training.runs.trained import TrainedVerifier
+    from rocjax.verifiers.base import Verifier
 
 skip_absent_backends()
 
@@ -77,7 +77,7 @@ def load_verifier(
         "step_tokens": step_tokens,
     }
     if not is_served(run_dir):
-        from rocjax.runs import loading
+        from rocjax.training.runs import loading
 
         return loading.load_verifier(
             run_dir, head, text_form=text_form, max_length=max_length, **local

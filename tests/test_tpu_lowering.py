@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rocjax
-from rocjax.compute.devices import Devices
 from rocjax.pools import arithmetic_pools
+from rocjax.support.devices.mesh import Devices
 from rocjax.verifiers.transformer.attention import Mask, attend
 
 

@@ -17,7 +17,7 @@ import numpy as np
 import rocjax
 from rocjax.evaluation import mean_interval, paired_interval
 from rocjax.pools.public import data_file
-from rocjax.urls import local_argument
+from rocjax.support.urls import local_argument
 
 CONFIG = Path(__file__).parents[1] / "configs" / "minilm.toml"
 QUERIES = {"train": 1000, "val": 100, "test": 500}

@@ -15,8 +15,8 @@ import tuned
 from numpy.typing import NDArray
 
 from rocjax import Config, Pool
-from rocjax.compute.hosts import prepare_backends
 from rocjax.evaluation import SweepResult, SweepRow
+from rocjax.support.devices.hosts import prepare_backends
 
 BUDGETS = {"bon:2": 2, "bon:32": 32}
 OBJECTIVES = (*BUDGETS, "bce", "bt", "lambdarank:32")

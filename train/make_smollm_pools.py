@@ -15,8 +15,8 @@ from smollm_generator import MAX_TOKENS, MODEL, REVISION, Generator
 from smollm_questions import KINDS, LEVELS, Question, question_round
 from tqdm import tqdm
 
-from rocjax.files import atomic
 from rocjax.pools import Pool, grade_pools, save_pools
+from rocjax.support.files import atomic
 
 ROUNDS = 42
 POOL_SIZE = 64

@@ -10,7 +10,7 @@ import rocjax
 from rocjax.evaluation import save_figure
 from rocjax.pools import two_cue_pools
 from rocjax.pools.public import data_file
-from rocjax.urls import local_argument
+from rocjax.support.urls import local_argument
 
 ROOT = Path(__file__).parents[1]
 

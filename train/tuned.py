@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import rocjax
 from rocjax import Config, Pool, TrainedVerifier, theory
-from rocjax.files import atomic
+from rocjax.support.files import atomic
 from rocjax.training.data import spread_sample
 
 NO_CHOICE = [Pool("no choice", "?", responses=["1"], labels=[1])]

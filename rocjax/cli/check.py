@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from rocjax.cli.hosts import add_host_arguments, join_other_hosts
 from rocjax.cli.settings import start_jax
-from rocjax.errors import InputError
-from rocjax.files import claim_output, refuse_existing, refuse_folder, write_json
-from rocjax.progress import no_bars
-from rocjax.urls import as_url, resolved
-from rocjax.words import counted
+from rocjax.support.errors import InputError
+from rocjax.support.files import claim_output, refuse_existing, refuse_folder, write_json
+from rocjax.support.progress import no_bars
+from rocjax.support.urls import as_url, resolved
+from rocjax.support.words import counted
 
 if TYPE_CHECKING:
-    from rocjax.checking.report import Report, Result
+    from rocjax.hardware.checking.report import Report, Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,8 +38,8 @@ def run(args: argparse.Namespace) -> int:
         refuse_folder(args.out)
     join_other_hosts(args)
     start_jax()
-    from rocjax.checking.report import check
-    from rocjax.compute.devices import is_first_process
+    from rocjax.hardware.checking.report import check
+    from rocjax.support.devices.mesh import is_first_process
 
     with ExitStack() as stack, no_bars():
         # What the random model reads is of no interest, and would show its temporary path.

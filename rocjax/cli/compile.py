@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.settings import add_config_arguments, given_settings
-from rocjax.compiling.targets import EXAMPLES, Target, parse_target
-from rocjax.files import claim_output, refuse_existing, refuse_folder, write_json
-from rocjax.progress import no_bars
-from rocjax.runs.config import Config
-from rocjax.words import counted
+from rocjax.hardware.compiling.targets import EXAMPLES, Target, parse_target
+from rocjax.support.files import claim_output, refuse_existing, refuse_folder, write_json
+from rocjax.support.progress import no_bars
+from rocjax.support.words import counted
+from rocjax.training.runs.config import Config
 
 if TYPE_CHECKING:
-    from rocjax.compiling.estimate import Estimate
+    from rocjax.hardware.compiling.estimate import Estimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +51,7 @@ def _compile(args: argparse.Namespace, target: Target) -> None:
     os.environ.update(
         JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1", JAX_ENABLE_COMPILATION_CACHE="false"
     )
-    from rocjax.compiling.estimate import estimate
+    from rocjax.hardware.compiling.estimate import estimate
 
     with no_bars():
         found = estimate(pools, val, config, target)

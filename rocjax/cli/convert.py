@@ -3,11 +3,11 @@
 import argparse
 
 from rocjax.cli.inputs import add_input_arguments, add_output_arguments, graded_job, read_job_input
-from rocjax.errors import InputError
-from rocjax.files import claim_output
 from rocjax.pools import save_evalplus_samples, save_pools, with_evalplus_labels
 from rocjax.pools.write import check_output
-from rocjax.words import size_of
+from rocjax.support.errors import InputError
+from rocjax.support.files import claim_output
+from rocjax.support.words import size_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 
 def add_cost_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,9 +6,9 @@ from rocjax.cli.costs import add_cost_arguments, read_prices
 from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
 from rocjax.cli.seeds import add_seed_arguments, given_seeds, merged_seeds, read_recipes
 from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
-from rocjax.files import claim_output
 from rocjax.pools.targets import TARGET_HELP, Target, check_rewards
-from rocjax.urls import local_path
+from rocjax.support.files import claim_output
+from rocjax.support.urls import local_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -91,7 +91,7 @@ def _evaluate(args: argparse.Namespace) -> None:
     from rocjax.evaluation.statistics.groups import check_fields
     from rocjax.evaluation.statistics.measured import target_values
     from rocjax.evaluation.statistics.queries import find_query
-    from rocjax.rules.costs import Costs
+    from rocjax.selection.costs import Costs
 
     # Scoring can take long, so find the mistakes that do not depend on it first.
     prices, seeds_of, recipes = read_prices(args), given_seeds(args), read_recipes(args)

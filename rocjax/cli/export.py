@@ -4,8 +4,8 @@ import argparse
 
 import rocjax
 from rocjax.cli.settings import start_jax
-from rocjax.files import claim_output
-from rocjax.urls import local_path
+from rocjax.support.files import claim_output
+from rocjax.support.urls import local_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

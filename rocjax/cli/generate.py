@@ -4,11 +4,11 @@ import argparse
 
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.servers import add_server_arguments, model_settings
-from rocjax.errors import InputError, check_whole
 from rocjax.sampling import Generator, generate_pools
 from rocjax.sampling.servers.journal import claim_job_output
 from rocjax.sampling.servers.tasks import TASKS
-from rocjax.words import size_of
+from rocjax.support.errors import InputError, check_whole
+from rocjax.support.words import size_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 
 def add_host_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def add_host_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def join_other_hosts(args: argparse.Namespace) -> None:
-    from rocjax.compute import hosts
+    from rocjax.support.devices import hosts
 
     named = (args.coordinator, args.processes, args.process_index)
     if not args.distributed and named == (None, None, None):

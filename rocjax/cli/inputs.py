@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import rocjax
-from rocjax.errors import InputError
-from rocjax.journals import BatchJournal, resumable
 from rocjax.pools import Pool
 from rocjax.pools.digests import pools_digest, settings_digest
 from rocjax.pools.grading.decimal_marks import MARKS
@@ -18,6 +16,8 @@ from rocjax.pools.parts import Part
 from rocjax.pools.reading.layouts import LAYOUTS
 from rocjax.pools.reading.values import REDUCTIONS
 from rocjax.pools.text_store import TextStore
+from rocjax.support.errors import InputError
+from rocjax.support.journals import BatchJournal, resumable
 
 _OPTIONS = ("layout", "reduce", "split", "encoding", "decimal", "skip_incomplete")
 

@@ -11,8 +11,8 @@ import sys
 from collections.abc import Sequence
 
 import rocjax
-from rocjax.errors import InputError
-from rocjax.workers import limit_workers
+from rocjax.support.errors import InputError
+from rocjax.support.workers import limit_workers
 
 COMMANDS = {
     "demo": "train and compare three verifiers on generated pools, with no download",

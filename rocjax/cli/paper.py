@@ -7,11 +7,11 @@ from pathlib import Path
 
 from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
 from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
-from rocjax.errors import InputError
-from rocjax.files import claim_output
 from rocjax.pools import Pool
-from rocjax.urls import local_path
-from rocjax.words import printable
+from rocjax.support.errors import InputError
+from rocjax.support.files import claim_output
+from rocjax.support.urls import local_path
+from rocjax.support.words import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,10 +5,10 @@ import argparse
 from rocjax.cli.costs import add_cost_arguments, read_prices
 from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
 from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
-from rocjax.files import claim_output, refuse_existing, refuse_folder
 from rocjax.pools.grading.kinds import GRADERS
 from rocjax.pools.targets import TARGET_HELP
 from rocjax.sampling import make_plan
+from rocjax.support.files import claim_output, refuse_existing, refuse_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,13 +6,13 @@ import rocjax
 from rocjax.cli.inputs import add_input_arguments, add_output_arguments, graded_job, read_job_input
 from rocjax.cli.served import check_served_arguments
 from rocjax.cli.verifiers import add_single_verifier_arguments, open_verifier
-from rocjax.files import claim_output
 from rocjax.pools.parts import Part
 from rocjax.pools.score_notes import refuse_taken, score_columns
 from rocjax.pools.scoring import scored_pools
 from rocjax.pools.write import check_output
-from rocjax.urls import is_served
-from rocjax.words import size_of
+from rocjax.support.files import claim_output
+from rocjax.support.urls import is_served
+from rocjax.support.words import size_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def _score(args: argparse.Namespace) -> None:
     if is_served(args.verifier):
         known = verifier.identity()
     else:
-        from rocjax.runs.identity import identity  # imports JAX
+        from rocjax.training.runs.identity import identity  # imports JAX
 
         known = identity(verifier)
     with graded_job(args, given, verifier=known, name=name) as (pools, journal):

@@ -7,8 +7,8 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from rocjax.errors import InputError
-from rocjax.urls import as_path
+from rocjax.support.errors import InputError
+from rocjax.support.urls import as_path
 
 
 class Recipe(NamedTuple):
@@ -49,8 +49,8 @@ def read_recipes(args: argparse.Namespace) -> list[Recipe]:
     """With `--merge-seeds`, the recipe of each `--verifier`."""
     if not args.merge_seeds:
         return []
-    from rocjax.runs.config import head_names
-    from rocjax.runs.folder import Run
+    from rocjax.training.runs.config import head_names
+    from rocjax.training.runs.folder import Run
 
     recipes: list[Recipe] = []
     seen: list[tuple[object, int]] = []

@@ -6,10 +6,10 @@ import importlib.util
 from typing import TYPE_CHECKING
 
 from rocjax.cli.verifiers import add_single_verifier_arguments, open_verifier
-from rocjax.errors import InputError, check_known, check_whole
 from rocjax.sampling import Plan, load_plan
 from rocjax.sampling.servers.access import REWARD_KEY_ENV, read_key
-from rocjax.urls import is_served
+from rocjax.support.errors import InputError, check_known, check_whole
+from rocjax.support.urls import is_served
 
 if TYPE_CHECKING:
     from rocjax.serving.model import ServedModel

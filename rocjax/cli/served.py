@@ -5,11 +5,11 @@ import inspect
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
-from rocjax.errors import InputError
 from rocjax.sampling import ServedVerifier
 from rocjax.sampling.servers import access
 from rocjax.sampling.servers.rewards.discovery import APIS
-from rocjax.urls import is_served
+from rocjax.support.errors import InputError
+from rocjax.support.urls import is_served
 
 _FLAGS = {
     "api": (str, "NAME", f"one of {', '.join(APIS)} (default: the server is asked)"),

@@ -4,8 +4,8 @@ import argparse
 import json
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.sampling import Server
+from rocjax.support.errors import InputError
 
 
 def _json_object(text: str) -> dict[str, Any]:

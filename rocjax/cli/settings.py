@@ -5,8 +5,8 @@ import dataclasses
 import sys
 from typing import Any, get_args
 
-from rocjax.files import cache_home, private_folder
-from rocjax.runs.config import Config
+from rocjax.support.files import cache_home, private_folder
+from rocjax.training.runs.config import Config
 
 _MAIN = ("model", "objective", "steps", "seed")
 
@@ -43,7 +43,7 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def start_jax() -> None:
     """Turn on the compilation cache, and say which devices the command runs on."""
-    from rocjax.compute import hosts
+    from rocjax.support.devices import hosts
 
     hosts.prepare_backends()
     keep_compiled_programs()

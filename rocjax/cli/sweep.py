@@ -7,8 +7,8 @@ from pathlib import Path
 import rocjax
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.settings import start_jax
-from rocjax.errors import InputError
 from rocjax.pools.targets import TARGET_HELP, Target
+from rocjax.support.errors import InputError
 
 _SETTINGS = ("target_from", "reward_threshold", "keep_shared_queries")
 
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rocjax.sweeps.sweep import check_folder
+    from rocjax.training.sweeps.sweep import check_folder
 
     check_folder(args.out)
     grid = rocjax.Sweep() if args.config is None else rocjax.Sweep.load(args.config)

@@ -10,9 +10,9 @@ import rocjax
 from rocjax.cli.hosts import add_host_arguments, join_other_hosts
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.settings import add_config_arguments, given_settings, start_jax
-from rocjax.runs.config import Config, check_paths, target_of
-from rocjax.urls import as_path
-from rocjax.words import counted
+from rocjax.support.urls import as_path
+from rocjax.support.words import counted
+from rocjax.training.runs.config import Config, check_paths, target_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rocjax.runs.folder import Run
+    from rocjax.training.runs.folder import Run
 
     stored = Run(as_path(args.out))
     join_other_hosts(args)

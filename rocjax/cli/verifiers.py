@@ -8,12 +8,12 @@ from typing import Any
 import rocjax
 from rocjax.cli.served import add_served_arguments, check_served_arguments, load_served
 from rocjax.cli.settings import start_jax
-from rocjax.errors import InputError
 from rocjax.pools import Pool
 from rocjax.pools.batching import map_batches
 from rocjax.pools.score_notes import with_score_note
 from rocjax.pools.text_store import TextStore
-from rocjax.urls import is_served, resolved
+from rocjax.support.errors import InputError
+from rocjax.support.urls import is_served, resolved
 from rocjax.verifiers.transformer.options import DTYPES, STEP_REDUCTIONS, TEXT_FORM_HELP, TEXT_FORMS
 
 _STEP_FLAGS = ("step_reduce", "step_separator", "step_tag", "step_tokens")

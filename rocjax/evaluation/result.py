@@ -9,7 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rocjax.errors import InputError, check_known
 from rocjax.evaluation.report import groups
 from rocjax.evaluation.report.folder import check_folder, save_report
 from rocjax.evaluation.report.long_form import Record, records
@@ -29,13 +28,14 @@ from rocjax.evaluation.statistics.results import (
 )
 from rocjax.evaluation.statistics.selection import Steps, select_seeds, select_verifiers
 from rocjax.evaluation.statistics.steps import with_combined_steps
-from rocjax.files import PathLike, claim_output
 from rocjax.pools import Pool
 from rocjax.pools.overlap import without_seen_queries
 from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import mapped
-from rocjax.rules.costs import Costs
-from rocjax.words import counted
+from rocjax.selection.costs import Costs
+from rocjax.support.errors import InputError, check_known
+from rocjax.support.files import PathLike, claim_output
+from rocjax.support.words import counted
 
 if TYPE_CHECKING:
     import pandas

@@ -13,7 +13,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rocjax.errors import check_known
 from rocjax.evaluation.figures.column import Ax
 from rocjax.evaluation.figures.style import save_figure
 from rocjax.evaluation.report import sweep as report
@@ -28,11 +27,12 @@ from rocjax.evaluation.statistics.intervals import (
     paired_seeds_interval,
     seeds_interval,
 )
-from rocjax.files import PathLike, write_json, write_text
 from rocjax.pools import Pool
 from rocjax.pools.splits import query_groups
 from rocjax.pools.targets import Target, number_format
-from rocjax.words import counted, printable
+from rocjax.support.errors import check_known
+from rocjax.support.files import PathLike, write_json, write_text
+from rocjax.support.words import counted, printable
 
 if TYPE_CHECKING:
     import pandas

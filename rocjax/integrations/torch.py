@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from rocjax.errors import InputError
 from rocjax.integrations.worker import Arrays, Worker
+from rocjax.support.errors import InputError
 
 __all__ = ["smooth_accuracy", "smooth_reward"]
 

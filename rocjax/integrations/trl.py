@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool, Prompt
 from rocjax.pools.reading.messages import (
     Turn,
@@ -22,8 +21,9 @@ from rocjax.pools.reading.messages import (
     response_text,
 )
 from rocjax.pools.reading.values import Reading
-from rocjax.runs.loading import load_verifier
-from rocjax.runs.trained import TrainedVerifier
+from rocjax.support.errors import InputError
+from rocjax.training.runs.loading import load_verifier
+from rocjax.training.runs.trained import TrainedVerifier
 from rocjax.verifiers.options import kind_of
 
 __all__ = ["reward_function"]

@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 Arrays = Mapping[str, NDArray[Any]]
 

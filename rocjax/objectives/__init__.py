@@ -6,7 +6,6 @@ non-binary label makes its pool's value NaN. The functions that take `rewards`, 
 accept any finite numbers in place of the labels.
 """
 
-from rocjax.backends import skip_absent_backends
 from rocjax.objectives.baselines import (
     bce_loss,
     bradley_terry_loss,
@@ -21,6 +20,7 @@ from rocjax.objectives.budget import Budget
 from rocjax.objectives.capped import smooth_capped_rs
 from rocjax.objectives.roc import smooth_roc
 from rocjax.objectives.rs import smooth_rs_accuracy, smooth_rs_reward
+from rocjax.support.backends import skip_absent_backends
 
 __all__ = [
     "Budget",

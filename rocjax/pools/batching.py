@@ -7,9 +7,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from rocjax.pools.pool import Pool
-from rocjax.progress import no_bars, progress_bar
-from rocjax.tallies import Tally, collecting, tally
-from rocjax.workers import parallel_map
+from rocjax.support.progress import no_bars, progress_bar
+from rocjax.support.tallies import Tally, collecting, tally
+from rocjax.support.workers import parallel_map
 
 C = TypeVar("C")
 T = TypeVar("T")

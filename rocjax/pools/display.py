@@ -4,8 +4,8 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-from rocjax.html_tables import html_table
-from rocjax.words import counted, shorten
+from rocjax.support.html_tables import html_table
+from rocjax.support.words import counted, shorten
 
 _ROWS = 10
 _NAMED_SCORES = 4

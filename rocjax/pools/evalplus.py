@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rocjax.errors import InputError
-from rocjax.files import PathLike
 from rocjax.pools.grading.code import extract_code, function_to_complete
 from rocjax.pools.load import load_pools
 from rocjax.pools.pool import Pool
 from rocjax.pools.write import write_rows
+from rocjax.support.errors import InputError
+from rocjax.support.files import PathLike
 
 _FUTURE = re.compile(r"^from __future__ import .*\n", re.MULTILINE)
 

@@ -5,8 +5,8 @@ import random
 
 import numpy as np
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
 
 
 def two_cue_pools(queries: int, responses: int, seed: int = 0) -> list[Pool]:

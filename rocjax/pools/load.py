@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.errors import InputError, suggest
 from rocjax.pools.grading.decimal_marks import MARKS
 from rocjax.pools.grading.doubts import other_mark
 from rocjax.pools.grading.graders import grade_pools
@@ -22,7 +21,8 @@ from rocjax.pools.reading.source_reader import NoResponses, SourceReader
 from rocjax.pools.reading.sources import find_sources
 from rocjax.pools.reading.values import REDUCTIONS, Reading
 from rocjax.pools.text_store import TextStore
-from rocjax.words import shown
+from rocjax.support.errors import InputError, suggest
+from rocjax.support.words import shown
 
 log = logging.getLogger(__name__)
 

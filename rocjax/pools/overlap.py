@@ -8,11 +8,11 @@ from collections import Counter
 from collections.abc import Collection, Container, Iterable, Sequence
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
 from rocjax.pools.score_notes import score_note
 from rocjax.pools.views import selected
-from rocjax.tallies import Tally, tally
+from rocjax.support.errors import InputError
+from rocjax.support.tallies import Tally, tally
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Pool
 from rocjax.pools.reading.grouping import Draft
-from rocjax.words import counted
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rocjax.errors import InputError, suggest
 from rocjax.pools import display
 from rocjax.pools.lazy import LazyList
 from rocjax.pools.step_fields import BadSteps, checked_fields, joined_steps
+from rocjax.support.errors import InputError, suggest
 
 Prompt = str | Sequence[Mapping[str, str]]
 """Plain text, or chat messages with `role` and `content`."""

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
 
 NOTES_FIELD = "score_notes"
 

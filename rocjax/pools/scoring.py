@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from rocjax.journals import BatchJournal
 from rocjax.pools.batching import in_batches
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Pool
 from rocjax.pools.score_notes import NOTES_FIELD
-from rocjax.progress import no_bars, resumed_bar
-from rocjax.tallies import Tally, collecting, summed, tally
+from rocjax.support.journals import BatchJournal
+from rocjax.support.progress import no_bars, resumed_bar
+from rocjax.support.tallies import Tally, collecting, summed, tally
 
 
 def scored_pools(

@@ -7,10 +7,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
 from rocjax.pools.overlap import query_digest
 from rocjax.pools.pool import Pool
 from rocjax.pools.views import selected
+from rocjax.support.errors import InputError
 
 
 def shuffled_queries(pools: Sequence[Pool], seed: int) -> list[list[int]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rocjax.pools.lazy import LazyList
-from rocjax.words import counted, shown
+from rocjax.support.words import counted, shown
 
 _NUMBER = (int, float, np.integer, np.floating, np.bool_)
 

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError, suggest
 from rocjax.pools.answer_keys import NO_ANSWER, numbered, vote_key
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError, suggest
 
 TARGET_HELP = (
     "what makes a response good: labels, rewards, majority (it has the pool's most frequent "

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.arrow_cache import map_table
 from rocjax.pools.lazy import LazyList, LazyMapping, LazyValue, lazy_mapping
 from rocjax.pools.pool import PARALLEL_EXTRA, Pool
+from rocjax.support.arrow_cache import map_table
 
 SHARD_TEXT = 32 * 2**20
 """Characters in one Arrow file. Pools with fewer than this stay in memory."""

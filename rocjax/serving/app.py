@@ -18,10 +18,10 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from rocjax.errors import InputError
 from rocjax.pools.batching import text_size
 from rocjax.serving.batcher import Batcher
 from rocjax.serving.endpoints import ENDPOINTS, TooLarge, Work
+from rocjax.support.errors import InputError
 
 if TYPE_CHECKING:
     from rocjax.serving.model import Scored, ServedModel

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, TypeVar
 import pydantic
 from pydantic import Field
 
-from rocjax.errors import InputError
-from rocjax.schema import Finite
-from rocjax.words import printable
+from rocjax.support.errors import InputError
+from rocjax.support.schema import Finite
+from rocjax.support.words import printable
 
 _FAULTS_SHOWN = 3
 

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from scipy.special import expit
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool, Prompt, prompt_text
 from rocjax.pools.reading import messages
 from rocjax.pools.reading.values import Reading
-from rocjax.rules.rule import is_scored
 from rocjax.sampling.servers.rewards.apis import ROCJAX_PATH
+from rocjax.selection.rule import is_scored
 from rocjax.serving.bodies import PoolBody, RewardBody, TextsBody, read_body
-from rocjax.words import shown
+from rocjax.support.errors import InputError
+from rocjax.support.words import shown
 
 if TYPE_CHECKING:
     from rocjax.serving.model import Scored, ServedModel

@@ -11,8 +11,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Prompt
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.markup import Markup
 
 _TEMPLATED = re.compile(r"\A<[|｜][\w▁]{1,40}[|｜]>.*<[|｜][\w▁]{1,40}[|｜]>", re.S)

@@ -4,22 +4,22 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from rocjax.compute.steps import StepVerifier
-from rocjax.errors import InputError
 from rocjax.pools.overlap import seen_before
 from rocjax.pools.pool import Pool
 from rocjax.pools.score_notes import score_columns
-from rocjax.progress import no_bars
-from rocjax.rules.rule import is_scored
-from rocjax.runs.identity import identity
-from rocjax.runs.trained import TrainedVerifier
 from rocjax.sampling import Plan, Sampler
 from rocjax.sampling.servers.jobs import digest
 from rocjax.sampling.servers.rewards.texts import load_reader
+from rocjax.selection.rule import is_scored
 from rocjax.serving.finished import Splitter
 from rocjax.serving.warm_up import prepared
-from rocjax.tallies import Tally, collecting, tally
+from rocjax.support.errors import InputError
+from rocjax.support.progress import no_bars
+from rocjax.support.tallies import Tally, collecting, tally
+from rocjax.training.runs.identity import identity
+from rocjax.training.runs.trained import TrainedVerifier
 from rocjax.verifiers.dense import DenseVerifier
+from rocjax.verifiers.step_verifier import StepVerifier
 
 _COLUMN = "\0served"  # A request's own columns cannot be expected to have this name.
 _MOST_WARNINGS = 100

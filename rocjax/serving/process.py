@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import uvicorn
 
-from rocjax.errors import InputError
 from rocjax.sampling.servers.access import REWARD_KEY_ENV, is_loopback
 from rocjax.serving.app import Service
+from rocjax.support.errors import InputError
 
 if TYPE_CHECKING:
     from rocjax.serving.model import ServedModel

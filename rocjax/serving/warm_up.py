@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.compute.encoding import Encoded, encode_pools
-from rocjax.compute.stages import split_arrays
-from rocjax.compute.verifier import bucket
 from rocjax.pools.pool import Pool, take
-from rocjax.runs.trained import TrainedVerifier
-from rocjax.tallies import collecting
+from rocjax.support.tallies import collecting
+from rocjax.training.runs.trained import TrainedVerifier
+from rocjax.verifiers.base import bucket
 from rocjax.verifiers.dense import DenseVerifier
+from rocjax.verifiers.execution.encoding import Encoded, encode_pools
+from rocjax.verifiers.execution.stages import split_arrays
 from rocjax.verifiers.transformer.arranging import Widths
 from rocjax.verifiers.transformer.verifier import TunedTransformer
 

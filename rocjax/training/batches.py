@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.compute.encoding import Encoded
-from rocjax.compute.verifier import MicroBatch, Verifier, bucket
 from rocjax.pools.pool import Pool, pad, take
+from rocjax.verifiers.base import MicroBatch, Verifier, bucket
+from rocjax.verifiers.execution.encoding import Encoded
 
 Teaches = Callable[[Pool, NDArray[np.intp]], bool]
 """Whether the loss can learn anything from these responses of a pool."""

@@ -11,7 +11,6 @@ from collections.abc import Iterable, Sequence
 import jax
 import numpy as np
 
-from rocjax.errors import InputError
 from rocjax.objectives import Budget
 from rocjax.pools.overlap import (
     prompt_digests,
@@ -24,7 +23,11 @@ from rocjax.pools.pool import Pool
 from rocjax.pools.splits import hold_out, shuffled_queries, split
 from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import chained, mapped, selected
-from rocjax.runs.config import (
+from rocjax.support.errors import InputError
+from rocjax.training.large_pools import with_bounded_step
+from rocjax.training.loss import Loss, lambdarank_n
+from rocjax.training.recipe import Hardware, with_recipe
+from rocjax.training.runs.config import (
     WITHOUT_RECIPE,
     Config,
     ResolvedConfig,
@@ -33,10 +36,7 @@ from rocjax.runs.config import (
     resolve,
     with_defaults,
 )
-from rocjax.runs.folder import Run
-from rocjax.training.large_pools import with_bounded_step
-from rocjax.training.loss import Loss, lambdarank_n
-from rocjax.training.recipe import Hardware, with_recipe
+from rocjax.training.runs.folder import Run
 from rocjax.training.start import initial_run
 
 log = logging.getLogger(__name__)

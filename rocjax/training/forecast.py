@@ -6,8 +6,8 @@ import statistics
 
 from tqdm import tqdm
 
-from rocjax.runs.config import ResolvedConfig
 from rocjax.training import schedule
+from rocjax.training.runs.config import ResolvedConfig
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ import dataclasses
 import math
 
 from rocjax.objectives import Budget
-from rocjax.runs.config import ResolvedConfig, head_names
 from rocjax.training.loss import lambdarank_n, parse_objective
+from rocjax.training.runs.config import ResolvedConfig, head_names
 from rocjax.verifiers.options import CUSTOM
 
 _LARGEST_WHOLE_POOL = 1024

@@ -12,17 +12,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
-from rocjax.compute.devices import Devices
-from rocjax.compute.encoding import Encoded, encode_pools
-from rocjax.compute.network import Network, weights_of
-from rocjax.compute.sharding import Gather
-from rocjax.compute.verifier import Verifier
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
 from rocjax.pools.views import selected
-from rocjax.progress import progress_bar
-from rocjax.runs.checkpoints import State, best_record
-from rocjax.runs.config import ResolvedConfig, has_step_label
+from rocjax.support.devices.mesh import Devices
+from rocjax.support.errors import InputError
+from rocjax.support.progress import progress_bar
 from rocjax.training import schedule
 from rocjax.training.batches import Batch, Batches, Teaches
 from rocjax.training.forecast import Forecast
@@ -30,11 +24,17 @@ from rocjax.training.loss import Loss
 from rocjax.training.optimizer import masked, start_optimizer, update
 from rocjax.training.preemption import Preempted, never
 from rocjax.training.reference import starting_log_probabilities
+from rocjax.training.runs.checkpoints import State, best_record
+from rocjax.training.runs.config import ResolvedConfig, has_step_label
 from rocjax.training.sizing import sized
 from rocjax.training.start import starting_weights
 from rocjax.training.step import Diverged, Findings, gradient
 from rocjax.training.supervision import RewardScale, targets_only, varies
 from rocjax.training.validation import Validation, step_loss
+from rocjax.verifiers.base import Verifier
+from rocjax.verifiers.execution.encoding import Encoded, encode_pools
+from rocjax.verifiers.execution.network import Network, weights_of
+from rocjax.verifiers.execution.sharding import Gather
 
 
 class Outcome(NamedTuple):

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rocjax import objectives
-from rocjax.errors import InputError, suggest
 from rocjax.objectives import Budget
-from rocjax.runs.config import Config, head_names, target_of
+from rocjax.support.errors import InputError, suggest
+from rocjax.training.runs.config import Config, head_names, target_of
 from rocjax.verifiers.options import CUSTOM
 from rocjax.verifiers.transformer.options import trains_next_token
 

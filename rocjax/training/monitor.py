@@ -10,14 +10,14 @@ from tqdm import tqdm
 from rocjax.evaluation.figures.progress import plot_progress
 from rocjax.evaluation.figures.style import save_figure
 from rocjax.evaluation.report.sweep import proxy_note
-from rocjax.runs.checkpoints import Record, best_record
-from rocjax.runs.config import ResolvedConfig, target_of
-from rocjax.runs.folder import Run
+from rocjax.support.words import counted
 from rocjax.training import schedule
 from rocjax.training.loss import Loss
+from rocjax.training.runs.checkpoints import Record, best_record
+from rocjax.training.runs.config import ResolvedConfig, target_of
+from rocjax.training.runs.folder import Run
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.options import scores_likelihood, trains_next_token
-from rocjax.words import counted
 
 log = logging.getLogger(__name__)
 

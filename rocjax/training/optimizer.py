@@ -15,8 +15,8 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from rocjax.compute.devices import constrain_parameters, replicate
-from rocjax.compute.network import Network, Weights
+from rocjax.support.devices.mesh import constrain_parameters, replicate
+from rocjax.verifiers.execution.network import Network, Weights
 
 _MAX_GRAD_NORM = 1.0
 

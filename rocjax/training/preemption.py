@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import jax
 from jax.experimental import multihost_utils
 
-from rocjax.runs.checkpoints import State
+from rocjax.training.runs.checkpoints import State
 
 EXIT_STATUS = 128 + signal.SIGTERM
 """What a shell reports for a process that SIGTERM has ended."""

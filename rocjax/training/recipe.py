@@ -6,7 +6,7 @@ It fills in only what a config leaves at None. A run stores the result, and neve
 import math
 from typing import Any, NamedTuple, Self
 
-from rocjax.runs.config import Config, head_names, target_of, uses_log_ratio, with_defaults
+from rocjax.training.runs.config import Config, head_names, target_of, uses_log_ratio, with_defaults
 from rocjax.training.start import initial_run
 from rocjax.verifiers.build import stored_architecture
 from rocjax.verifiers.options import kind_of

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.compute.network import Network, Weights
 from rocjax.training.batches import Batches
+from rocjax.verifiers.execution.network import Network, Weights
 
 _POOLS_AT_ONCE = 128
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from rocjax.compute.devices import Devices
-from rocjax.compute.memory import GB
-from rocjax.compute.stages import split_arrays
-from rocjax.compute.verifier import Verifier
-from rocjax.runs.config import Config, ResolvedConfig
-from rocjax.settings import Automatic
+from rocjax.support.devices.memory import GB
+from rocjax.support.devices.mesh import Devices
+from rocjax.support.settings import Automatic
+from rocjax.training.runs.config import Config, ResolvedConfig
+from rocjax.verifiers.base import Verifier
+from rocjax.verifiers.execution.stages import split_arrays
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.arranging import tree_of
 from rocjax.verifiers.transformer.verifier import GPU_TOKENS

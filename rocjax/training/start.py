@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from rocjax.compute.devices import Devices
-from rocjax.compute.network import Weights, weights_of
-from rocjax.compute.verifier import Verifier
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
-from rocjax.runs.config import Config, ResolvedConfig, head_names
-from rocjax.runs.folder import Run
+from rocjax.support.devices.mesh import Devices
+from rocjax.support.errors import InputError
+from rocjax.support.urls import resolved
+from rocjax.training.runs.config import Config, ResolvedConfig, head_names
+from rocjax.training.runs.folder import Run
 from rocjax.training.sizing import with_stored_sizes
-from rocjax.urls import resolved
+from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.build import build, restore
+from rocjax.verifiers.execution.network import Weights, weights_of
 from rocjax.verifiers.options import CUSTOM
 
 # The settings that decide what a verifier's weights mean.

@@ -19,17 +19,24 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
-from rocjax.compute.devices import Devices, replicate
-from rocjax.compute.memory import GB
-from rocjax.compute.network import Keep, KeyData, Network, Residuals, Weights, check_indices
-from rocjax.compute.verifier import MicroBatch
-from rocjax.errors import InputError
-from rocjax.runs.config import ResolvedConfig
+from rocjax.support.devices.memory import GB
+from rocjax.support.devices.mesh import Devices, replicate
+from rocjax.support.errors import InputError
 from rocjax.training import schedule
 from rocjax.training.batches import Batch
 from rocjax.training.loss import Loss, Mix, loss_and_cotangents
 from rocjax.training.passes import Round, plan_passes
+from rocjax.training.runs.config import ResolvedConfig
 from rocjax.training.sampled import sample_cotangents, subset
+from rocjax.verifiers.base import MicroBatch
+from rocjax.verifiers.execution.network import (
+    Keep,
+    KeyData,
+    Network,
+    Residuals,
+    Weights,
+    check_indices,
+)
 from rocjax.verifiers.options import CUSTOM
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rocjax.pools.pool import Pool
-from rocjax.runs.config import Config, target_of
+from rocjax.training.runs.config import Config, target_of
 
 _DIGITS = 10  # of the rewards' span, beyond which two of them differ only by rounding
 

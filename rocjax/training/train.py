@@ -14,27 +14,27 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.compute.devices import check_all_agree, is_first_process, wait_for_all
-from rocjax.compute.hosts import avoid_unsafe_compilation_cache, warn_of_unjoined_tasks
-from rocjax.compute.verifier import Verifier
-from rocjax.errors import InputError
-from rocjax.files import PathLike, locked
 from rocjax.pools import Pool
-from rocjax.runs.checkpoints import Record, State
-from rocjax.runs.config import Config
-from rocjax.runs.data import DataUse
-from rocjax.runs.folder import Run
-from rocjax.runs.loading import load_run
-from rocjax.runs.trained import TrainedVerifier
-from rocjax.runs.writer import CheckpointWriter
+from rocjax.support.devices.hosts import avoid_unsafe_compilation_cache, warn_of_unjoined_tasks
+from rocjax.support.devices.mesh import check_all_agree, is_first_process, wait_for_all
+from rocjax.support.errors import InputError
+from rocjax.support.files import PathLike, locked
+from rocjax.support.urls import as_url, resolved, upload
 from rocjax.training.data import check_pool_sizes, settle
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, Objective
 from rocjax.training.monitor import Monitor, announce, scalars, warn_of_scaling
 from rocjax.training.preemption import EXIT_STATUS, Preempted, never, watch_for_sigterm
+from rocjax.training.runs.checkpoints import Record, State
+from rocjax.training.runs.config import Config
+from rocjax.training.runs.data import DataUse
+from rocjax.training.runs.folder import Run
+from rocjax.training.runs.loading import load_run
+from rocjax.training.runs.trained import TrainedVerifier
+from rocjax.training.runs.writer import CheckpointWriter
 from rocjax.training.start import adopt_settings, starting_model
 from rocjax.training.step import Diverged
-from rocjax.urls import as_url, resolved, upload
+from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.build import restore
 from rocjax.verifiers.options import CUSTOM
 

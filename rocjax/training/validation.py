@@ -14,10 +14,10 @@ from rocjax.evaluation.statistics.scaling import doublings, scaling_faults
 from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.pools.targets import Target
-from rocjax.runs.config import Config, has_step_label, target_of
-from rocjax.runs.data import target_fields
 from rocjax.training.data import short_pools
 from rocjax.training.loss import Loss, parse_budget
+from rocjax.training.runs.config import Config, has_step_label, target_of
+from rocjax.training.runs.data import target_fields
 from rocjax.training.supervision import RewardScale, varies
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from typing import Any
 
 import lazy_loader
 
-from rocjax.backends import skip_absent_backends
+from rocjax.support.backends import skip_absent_backends
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

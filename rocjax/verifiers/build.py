@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rocjax.compute.verifier import Verifier
-from rocjax.files import read_json
 from rocjax.pools.pool import Pool
+from rocjax.support.files import read_json
+from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.dense import DenseVerifier
 from rocjax.verifiers.ngram.model import NgramVerifier
 from rocjax.verifiers.options import VerifierOptions, kind_of

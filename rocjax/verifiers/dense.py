@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from rocjax.compute.verifier import Verifier
-from rocjax.errors import InputError
-from rocjax.files import write_json
 from rocjax.pools.pool import Pool
-from rocjax.schema import Finite, closed, read_checked
+from rocjax.support.errors import InputError
+from rocjax.support.files import write_json
+from rocjax.support.schema import Finite, closed, read_checked
+from rocjax.verifiers.base import Verifier
 
 _FILE = "inputs.json"
 

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from rocjax.settings import option
+from rocjax.support.settings import option
 from rocjax.verifiers.transformer.options import TransformerOptions
 
 CUSTOM = "custom"

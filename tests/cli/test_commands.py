@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.runs.config import resolve
+from rocjax.training.runs.config import resolve
 
 
 def test_flags_override_the_config_and_scores_reach_the_pool_file(cli, cues, tmp_path, monkeypatch):

@@ -30,7 +30,10 @@ def killing(*args, **options):
 setattr(owner, name, killing)
 main(command)
 """
-ADD, READ = ("rocjax.journals:BatchJournal", "add"), ("rocjax.pools.reading.grouping", "prompt_key")
+ADD, READ = (
+    ("rocjax.support.journals:BatchJournal", "add"),
+    ("rocjax.pools.reading.grouping", "prompt_key"),
+)
 RENAME = ("os", "link")
 
 

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from rocjax.errors import InputError
 from rocjax.pools import Pool, warn_shared_prompts
 from rocjax.pools.overlap import response_digests, without_shared_queries
+from rocjax.support.errors import InputError
 
 
 def sums(pairs):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from rocjax.errors import InputError
 from rocjax.pools import Pool
 from rocjax.pools.targets import Target, check_rewards
+from rocjax.support.errors import InputError
 
 RNG = np.random.default_rng(0)
 

@@ -15,11 +15,12 @@ from etils import epath
 from matplotlib.figure import Figure
 
 import rocjax
-from rocjax import sampling, urls
+from rocjax import sampling
 from rocjax.cli.main import COMMANDS
 from rocjax.pools.write import as_row
-from rocjax.runs.folder import Run
+from rocjax.support import urls
 from rocjax.training import loop
+from rocjax.training.runs.folder import Run
 
 RUN = "gs://bucket/runs/one"
 CONFIG = rocjax.Config(objective="bt", steps=4, eval_every=2, batch_size=8)

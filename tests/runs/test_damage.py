@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax import urls
-from rocjax.runs.folder import Run
+from rocjax.support import urls
+from rocjax.training.runs.folder import Run
 
 CONFIG = rocjax.Config(model="mlp", hidden=2, objective="bt", steps=4, eval_every=2, batch_size=8)
 
@@ -163,7 +163,7 @@ def test_a_checkpoint_with_no_room_is_a_clear_error_and_the_run_resumes(cli, sum
     limited = """
 import resource, sys
 from rocjax.cli.main import main
-from rocjax.runs.folder import Run
+from rocjax.training.runs.folder import Run
 Run.log = lambda *_: resource.setrlimit(resource.RLIMIT_FSIZE, (5_000, 5_000))
 sys.exit(main(sys.argv[1:]))
 """

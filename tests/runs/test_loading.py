@@ -5,7 +5,7 @@ import json
 import pytest
 
 import rocjax
-from rocjax.runs.checkpoints import Checkpoints
+from rocjax.training.runs.checkpoints import Checkpoints
 
 
 @pytest.mark.parametrize("finished", [False, True])

@@ -16,7 +16,7 @@ from flax import nnx
 import rocjax
 from rocjax.pools.overlap import response_digests
 from rocjax.pools.splits import split
-from rocjax.runs.folder import Run
+from rocjax.training.runs.folder import Run
 
 QUICK = rocjax.Config(objective="bon:4", steps=20, eval_every=10, batch_size=8)
 

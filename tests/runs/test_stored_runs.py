@@ -17,9 +17,9 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.runs.folder import FORMAT, Run
-from rocjax.sweeps import sweep as sweeping
-from rocjax.sweeps.job import Job
+from rocjax.training.runs.folder import FORMAT, Run
+from rocjax.training.sweeps import sweep as sweeping
+from rocjax.training.sweeps.job import Job
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))

@@ -12,9 +12,9 @@ import pytest
 import tensorstore
 
 import rocjax
-from rocjax.runs import checkpoints
-from rocjax.runs.folder import Run
 from rocjax.training import loop
+from rocjax.training.runs import checkpoints
+from rocjax.training.runs.folder import Run
 from rocjax.training.step import Diverged
 
 CONFIG = rocjax.Config(model="mlp", objective="bt", steps=12, eval_every=4, batch_size=8)

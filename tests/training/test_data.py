@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.runs.folder import Run
-from rocjax.sweeps import sweep as sweeping
 from rocjax.training.data import settle
+from rocjax.training.runs.folder import Run
+from rocjax.training.sweeps import sweep as sweeping
 
 QUICK = rocjax.Config(objective="bon:4", steps=2, eval_every=2)
 

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.compute.network import Network
-from rocjax.runs.config import resolve
 from rocjax.training import loop, step
 from rocjax.training.loss import Loss
+from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
+from rocjax.verifiers.execution.network import Network
 
 TINY = {"model": "tiny", "tiny_layers": 1, "tiny_width": 32, "micro_batch_tokens": 256}
 TINY |= {"readout": "likelihood", "batch_size": 2, "pool_size": 4}

@@ -12,9 +12,9 @@ from sklearn.metrics import roc_auc_score
 import rocjax
 from rocjax import theory
 from rocjax.evaluation.statistics.scaling import scaling_faults
-from rocjax.runs.config import resolve
 from rocjax.training import loop, schedule
 from rocjax.training.data import spread_sample
+from rocjax.training.runs.config import resolve
 
 
 def records(run):

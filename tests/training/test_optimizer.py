@@ -6,10 +6,10 @@ import optax
 import pytest
 
 import rocjax
-from rocjax.runs.config import resolve
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
 from rocjax.training.optimizer import update
+from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
 
 

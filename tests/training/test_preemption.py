@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.runs.folder import Run
 from rocjax.training import loop
+from rocjax.training.runs.folder import Run
 
 FLAGS = ["--objective", "bt", "--batch-size", "8", "--steps", "20", "--eval-every", "10"]
 CONFIG = rocjax.Config(objective="bt", batch_size=8, steps=20, eval_every=10)

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.checking.workload import Size, Workload
-from rocjax.runs.config import resolve
-from rocjax.sweeps import sweep as sweeping
+from rocjax.hardware.checking.workload import Size, Workload
 from rocjax.training import schedule
 from rocjax.training.forecast import Forecast
 from rocjax.training.recipe import Hardware, with_recipe
+from rocjax.training.runs.config import resolve
+from rocjax.training.sweeps import sweep as sweeping
 
 CPU, GPU = Hardware(False, False), Hardware(True, True)
 SMOLLM = {

@@ -12,17 +12,17 @@ import pytest
 from flax import nnx
 
 import rocjax
-from rocjax.compute import programs
-from rocjax.compute.devices import Devices, arrange
-from rocjax.compute.memory import GB
-from rocjax.compute.network import Network, weights_of
-from rocjax.compute.verifier import Stage
 from rocjax.pools import arithmetic_pools
-from rocjax.runs.config import resolve
-from rocjax.settings import Automatic
+from rocjax.support.devices.memory import GB
+from rocjax.support.devices.mesh import Devices, arrange
+from rocjax.support.settings import Automatic
 from rocjax.training import loop, sizing, step
 from rocjax.training.loss import Loss
+from rocjax.training.runs.config import resolve
+from rocjax.verifiers.base import Stage
 from rocjax.verifiers.build import build
+from rocjax.verifiers.execution import programs
+from rocjax.verifiers.execution.network import Network, weights_of
 from rocjax.verifiers.transformer import layers
 from rocjax.verifiers.transformer import verifier as transformer
 

@@ -57,9 +57,9 @@ def test_the_activation_budget_is_stored_and_kept_on_a_machine_with_other_memory
         return step(self, state, batch)
 
     monkeypatch.setattr(loop.Trainer, "step", stop_once)
-    monkeypatch.setattr("rocjax.compute.devices.device_memory", lambda _: 8 * 2**30)
+    monkeypatch.setattr("rocjax.support.devices.mesh.device_memory", lambda _: 8 * 2**30)
     with pytest.raises(KeyboardInterrupt):
         rocjax.train(cues, tmp_path / "a", FIRST)
-    monkeypatch.setattr("rocjax.compute.devices.device_memory", lambda _: 2**30)
+    monkeypatch.setattr("rocjax.support.devices.mesh.device_memory", lambda _: 2**30)
     assert rocjax.train(cues, tmp_path / "a", FIRST, resume=True).config.activation_gb == 2
     assert budgets == [2] * 25

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.compute import programs
-from rocjax.compute.devices import Devices
-from rocjax.compute.memory import GB
-from rocjax.compute.network import Network
-from rocjax.runs.config import resolve
+from rocjax.support.devices.memory import GB
+from rocjax.support.devices.mesh import Devices
 from rocjax.training import sampled, schedule, step
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, loss_and_cotangents
+from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
+from rocjax.verifiers.execution import programs
+from rocjax.verifiers.execution.network import Network
 
 TINY = {"model": "tiny", "tiny_layers": 1, "tiny_width": 32, "micro_batch_tokens": 256}
 

@@ -12,7 +12,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rocjax.errors import check_known
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import (
     GREY,
@@ -27,6 +26,7 @@ from rocjax.evaluation.statistics.methods import METHODS, Point
 from rocjax.evaluation.statistics.prediction import HeldOut
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
 from rocjax.evaluation.statistics.simulation import Floats
+from rocjax.support.errors import check_known
 
 _Styles = Mapping[str, dict[str, Any]]
 _SOLID: dict[str, Any] = {"linestyle": "-"}

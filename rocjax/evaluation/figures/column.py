@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError
 from rocjax.evaluation.figures.style import (
     figure_style,
     legend_below,
@@ -19,6 +18,7 @@ from rocjax.evaluation.figures.style import (
     new_figure,
     plain_text,
 )
+from rocjax.support.errors import InputError
 
 WIDTH = 3.4  # inches
 DPI = 180

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError, check_known
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import Names, safe_label, verifier_styles
 from rocjax.evaluation.statistics.results import Evaluated
+from rocjax.support.errors import InputError, check_known
 
 _MOST_GROUPS = 45
 _TALLEST = 7.5  # inches

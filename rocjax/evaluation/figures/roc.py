@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import (
     GREY,
@@ -29,6 +28,7 @@ from rocjax.evaluation.statistics.queries import (
 )
 from rocjax.evaluation.statistics.results import Evaluated
 from rocjax.evaluation.statistics.simulation import Floats
+from rocjax.support.errors import InputError
 from rocjax.theory import Ranking, roc_curve
 
 QUERY_RUNS = 1000

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import GREY, budget_axis, series_style
 from rocjax.evaluation.statistics.results import Evaluated
-from rocjax.rules.rule import KINDS
+from rocjax.selection.rule import KINDS
+from rocjax.support.errors import InputError
 
 # A rule and its early-stopping version share a colour.
 _FAMILIES = {"capped_rs": "bon"} | {k: k.removeprefix("early_") for k in KINDS if "early_" in k}

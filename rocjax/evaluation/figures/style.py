@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from rocjax.errors import InputError, check_known
 from rocjax.evaluation.statistics.results import Statistics
-from rocjax.files import PathLike, atomic
-from rocjax.words import printable
+from rocjax.support.errors import InputError, check_known
+from rocjax.support.files import PathLike, atomic
+from rocjax.support.words import printable
 
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colour-blind-safe palette, without its yellow, which fades on white."""

@@ -13,8 +13,8 @@ from rocjax.evaluation.result import Evaluation
 from rocjax.evaluation.statistics.intervals import mean_interval, paired_interval
 from rocjax.evaluation.statistics.queries import rank_pools
 from rocjax.pools.splits import query_groups
+from rocjax.support.words import printable
 from rocjax.theory import RocCurve
-from rocjax.words import printable
 
 HOLDS, FAILS, UNKNOWN = "holds", "fails", "cannot be told"
 PREDICTION_TOLERANCE, MATCH_TOLERANCE = 0.02, 0.01

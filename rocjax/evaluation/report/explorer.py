@@ -10,7 +10,7 @@ import numpy as np
 from rocjax.evaluation.figures.style import COLORS
 from rocjax.evaluation.report.page import Widget, asset
 from rocjax.pools import Pool
-from rocjax.words import printable, shorten
+from rocjax.support.words import printable, shorten
 
 _EMBEDDED_BYTES = 1_800_000  # compressed; base64 adds a third
 _PROMPT_CHARACTERS = 1500

@@ -8,7 +8,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from rocjax.errors import InputError
 from rocjax.evaluation.figures import accuracy, roc, rules
 from rocjax.evaluation.figures.column import DPI
 from rocjax.evaluation.figures.groups import plot_groups
@@ -21,7 +20,8 @@ from rocjax.evaluation.report.sections import sections
 from rocjax.evaluation.report.tables import Table, write_csv
 from rocjax.evaluation.statistics.queries import find_query, typical_query
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
-from rocjax.files import (
+from rocjax.support.errors import InputError
+from rocjax.support.files import (
     PathLike,
     atomic,
     read_json,
@@ -30,7 +30,7 @@ from rocjax.files import (
     write_json,
     write_text,
 )
-from rocjax.urls import check_writable
+from rocjax.support.urls import check_writable
 
 # Lists the files that a report wrote, so that the next one can tell them from the user's.
 _MANIFEST = ".rocjax-report.json"

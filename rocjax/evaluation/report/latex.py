@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from rocjax.words import printable
+from rocjax.support.words import printable
 
 _SYMBOLS = {
     **{sign: f"\\{sign}" for sign in "&%#_{}"},

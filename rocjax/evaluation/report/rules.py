@@ -6,7 +6,7 @@ from rocjax.evaluation.report.tables import Table, interval_cell, over_interval,
 from rocjax.evaluation.statistics.deployment import Deployment, RulePoint
 from rocjax.evaluation.statistics.findings import usable_verifiers
 from rocjax.evaluation.statistics.results import Statistics
-from rocjax.rules.rule import KINDS
+from rocjax.selection.rule import KINDS
 
 _TYPICAL_BUDGET = 8
 

@@ -11,7 +11,7 @@ from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_int
 from rocjax.evaluation.statistics.methods import METHODS
 from rocjax.evaluation.statistics.queries import worst_responses
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
-from rocjax.words import shorten
+from rocjax.support.words import shorten
 
 CAPTIONS = {
     "scaling": "Mean {noun} over queries. Lines are theory, hollow markers an independent "

@@ -2,7 +2,7 @@
 
 from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
 from rocjax.evaluation.statistics.results import Statistics
-from rocjax.words import counted
+from rocjax.support.words import counted
 
 
 def only_steps(stats: Statistics) -> bool:

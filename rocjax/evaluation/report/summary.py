@@ -10,8 +10,8 @@ from rocjax.evaluation.report.tables import Cell, Table, interval_cell, with_int
 from rocjax.evaluation.statistics.findings import POOR_SCALING, Finding
 from rocjax.evaluation.statistics.methods import Point
 from rocjax.evaluation.statistics.results import Statistics
-from rocjax.rules.search import FEW_QUERIES
-from rocjax.words import counted, printable
+from rocjax.selection.search import FEW_QUERIES
+from rocjax.support.words import counted, printable
 
 _MAX_LINES = 3  # of one answer
 _WITHOUT_SCORES = {

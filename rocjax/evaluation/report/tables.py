@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rocjax.evaluation.report.latex import escaped
-from rocjax.files import PathLike, atomic
-from rocjax.html_tables import html_table
-from rocjax.words import printable
+from rocjax.support.files import PathLike, atomic
+from rocjax.support.html_tables import html_table
+from rocjax.support.words import printable
 
 SIGNED = "+z.3f"  # the format of a difference
 

@@ -2,7 +2,7 @@
 
 from rocjax.evaluation.report.tables import Table, interval_cell, with_interval
 from rocjax.evaluation.statistics.results import Statistics
-from rocjax.words import counted
+from rocjax.support.words import counted
 
 
 def statement(stats: Statistics) -> list[str]:

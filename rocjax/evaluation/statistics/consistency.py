@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from rocjax.rules.costs import UNITS
-from rocjax.rules.rule import KINDS
+from rocjax.selection.costs import UNITS
+from rocjax.selection.rule import KINDS
 
 _SHARES, _ACCURACIES = ("p_adjusted", "f1"), ("accuracy", "base_rate")
 _ESTIMATES = ("accuracy", "mean", "difference", "error", "f1")

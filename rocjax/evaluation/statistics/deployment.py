@@ -12,10 +12,10 @@ from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import Difference
 from rocjax.pools.targets import Target
-from rocjax.rules.answers import Answers
-from rocjax.rules.costs import Costs
-from rocjax.rules.rule import KINDS
-from rocjax.rules.search import Goal, Search, default_cap
+from rocjax.selection.answers import Answers
+from rocjax.selection.costs import Costs
+from rocjax.selection.rule import KINDS
+from rocjax.selection.search import Goal, Search, default_cap
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from rocjax.pools.pool import parallel_extra
 from rocjax.pools.score_notes import score_note
 from rocjax.pools.splits import prompt_keys, query_groups
 from rocjax.pools.targets import Target
-from rocjax.words import counted
+from rocjax.support.words import counted
 
 RESTATES_LABEL, POOR_SCALING = "restates_label", "poor_scaling"
 

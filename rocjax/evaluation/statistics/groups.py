@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from rocjax.errors import InputError, suggest
 from rocjax.evaluation.statistics.measured import MeasuredPool, MeasuredPools
 from rocjax.evaluation.statistics.methods import HARD_QUERY
 from rocjax.evaluation.statistics.simulation import Ints
 from rocjax.pools import Pool
 from rocjax.pools.lazy import LazyList
-from rocjax.words import shown
+from rocjax.support.errors import InputError, suggest
+from rocjax.support.words import shown
 
 MISSING = "(missing)"
 MAX_GROUPS = 200

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 LEVEL = 0.95
 EXACT_LEVEL = 0.9

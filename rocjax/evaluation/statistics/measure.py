@@ -20,8 +20,8 @@ from rocjax.evaluation.statistics.steps import Combination, step_statistics
 from rocjax.evaluation.statistics.thresholds import fixed_thresholds
 from rocjax.pools import Pool
 from rocjax.pools.splits import query_groups
-from rocjax.rules.answers import find_answers, looks_curated
-from rocjax.rules.costs import Costs
+from rocjax.selection.answers import find_answers, looks_curated
+from rocjax.selection.costs import Costs
 from rocjax.theory import rank_ragged
 
 

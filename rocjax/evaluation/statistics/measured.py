@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rocjax.errors import InputError
 from rocjax.pools import Pool
 from rocjax.pools.lazy import LazyList
 from rocjax.pools.pool import PARALLEL_EXTRA
 from rocjax.pools.targets import Target
+from rocjax.support.errors import InputError
 
 _KEPT_EXTRA = (*PARALLEL_EXTRA, "score_notes")
 

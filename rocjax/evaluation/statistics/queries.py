@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rocjax.errors import InputError, suggest
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.simulation import FlatPools
 from rocjax.pools import Pool
+from rocjax.support.errors import InputError, suggest
 from rocjax.theory import Ranking, rank_ragged
 
 

@@ -11,7 +11,6 @@ from typing import Any, Protocol
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
-from rocjax.errors import InputError
 from rocjax.evaluation.statistics.comparisons import Comparisons, Peak
 from rocjax.evaluation.statistics.consistency import contradictions
 from rocjax.evaluation.statistics.deployment import Deployment
@@ -24,6 +23,7 @@ from rocjax.evaluation.statistics.steps import StepStatistics
 from rocjax.evaluation.statistics.thresholds import FixedThreshold
 from rocjax.pools import Pool
 from rocjax.pools.targets import Target, number_format
+from rocjax.support.errors import InputError
 
 FORMAT_VERSION = 1
 REFERENCES = ("pass_at_n", "pass_at_n_with_replacement", "majority_vote")

@@ -4,11 +4,11 @@ import fnmatch
 import itertools
 from collections.abc import Mapping, Sequence
 
-from rocjax.errors import InputError, suggest
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.steps import Combination, with_combined_steps
 from rocjax.pools.targets import Target
-from rocjax.rules.answers import find_answers
+from rocjax.selection.answers import find_answers
+from rocjax.support.errors import InputError, suggest
 
 Steps = dict[str, Combination]
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rocjax.errors import InputError
 from rocjax.pools.grading.decimal_marks import last_number, suggested_mark
 from rocjax.pools.pool import Pool
-from rocjax.words import counted
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
 

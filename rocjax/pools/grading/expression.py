@@ -28,7 +28,7 @@ from rocjax.pools.grading.formulas import (
 )
 from rocjax.pools.grading.markers import Marker, Statement
 from rocjax.pools.grading.number import exact_value, spell_number
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rocjax.errors import InputError, suggest
-from rocjax.journals import BatchJournal
 from rocjax.pools.batching import map_responses
 from rocjax.pools.grading import doubts
 from rocjax.pools.grading.decimal_marks import MARKS, references_mark, with_decimal_points
@@ -21,9 +19,11 @@ from rocjax.pools.grading.responses import (
     pool_grades,
 )
 from rocjax.pools.pool import Pool
-from rocjax.progress import resumed_bar
-from rocjax.words import shown
-from rocjax.workers import parallel_map
+from rocjax.support.errors import InputError, suggest
+from rocjax.support.journals import BatchJournal
+from rocjax.support.progress import resumed_bar
+from rocjax.support.words import shown
+from rocjax.support.workers import parallel_map
 
 _TASK_TEXT = 2**18
 _REFERENCES_AT_ONCE = 32

@@ -6,10 +6,10 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from rocjax.errors import InputError, check_known
 from rocjax.pools.grading import choice
 from rocjax.pools.grading.final_answer import reply
 from rocjax.pools.grading.number import final_number, reference_number, spell_number
+from rocjax.support.errors import InputError, check_known
 
 
 @dataclasses.dataclass(frozen=True)

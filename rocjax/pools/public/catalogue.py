@@ -4,9 +4,9 @@ import dataclasses
 import textwrap
 from collections.abc import Callable
 
-from rocjax.errors import check_known
 from rocjax.pools.public import recipes
 from rocjax.pools.public.sources import Source
+from rocjax.support.errors import check_known
 
 
 @dataclasses.dataclass(frozen=True)

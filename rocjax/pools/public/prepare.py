@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from rocjax.errors import check_known
-from rocjax.files import PathLike, atomic, cache_home, claim_output, private_folder
 from rocjax.pools.grading.graders import grade_pools, references
 from rocjax.pools.public.catalogue import DATA_SETS, DataSet, find_data_set
 from rocjax.pools.public.sources import source_files
 from rocjax.pools.write import check_output, save_pools
-from rocjax.urls import local_path
+from rocjax.support.errors import check_known
+from rocjax.support.files import PathLike, atomic, cache_home, claim_output, private_folder
+from rocjax.support.urls import local_path
 
 log = logging.getLogger(__name__)
 

@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rocjax.files import read_json
 from rocjax.pools.pool import Pool
 from rocjax.pools.public.sources import Files
-from rocjax.progress import progress_bar
+from rocjax.support.files import read_json
+from rocjax.support.progress import progress_bar
 
 T = TypeVar("T")
 Parts = dict[str, list[Pool]]

@@ -13,10 +13,10 @@ import urllib.request
 from collections.abc import Sequence
 from pathlib import Path
 
-from rocjax.errors import InputError
-from rocjax.files import PathLike, atomic, cache_home
-from rocjax.progress import progress_bar
-from rocjax.urls import check_writable, local_path
+from rocjax.support.errors import InputError
+from rocjax.support.files import PathLike, atomic, cache_home
+from rocjax.support.progress import progress_bar
+from rocjax.support.urls import check_writable, local_path
 
 log = logging.getLogger(__name__)
 

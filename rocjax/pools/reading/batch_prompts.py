@@ -5,10 +5,10 @@ import logging
 import re
 from collections.abc import Sequence
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import prompt_text
 from rocjax.pools.reading.grouping import Draft, prompt_key
-from rocjax.words import counted
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
 

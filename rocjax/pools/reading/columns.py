@@ -5,11 +5,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from rocjax.errors import InputError, suggest
 from rocjax.pools.pool import COMPLETION_TOKENS
 from rocjax.pools.reading import left_out, values
 from rocjax.pools.reading.layouts import NEMO_SKILLS, OWN, Layout
 from rocjax.pools.reading.values import Reading, Row, cell, column_key, has_cell, unpacked
+from rocjax.support.errors import InputError, suggest
 
 PER_QUERY = ("id", "prompt", "reference")
 SIDES = ("chosen", "rejected")

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import COMPLETION_TOKENS, parallel_extra, prompt_text
 from rocjax.pools.reading import left_out, messages, values
 from rocjax.pools.reading.columns import PER_QUERY, Columns
@@ -23,7 +22,8 @@ from rocjax.pools.reading.values import (
     unpacked,
 )
 from rocjax.pools.step_fields import BadSteps, check_counts, joined_steps
-from rocjax.words import counted, shown
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted, shown
 
 _NEEDED = ("response", "label", "reward", "score", "steps")
 _REASONS = ("finish_reason", "stop_reason", "done_reason", "finishreason")

@@ -9,10 +9,10 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.lazy import lazy_mapping
 from rocjax.pools.pool import Pool, Prompt, parallel_extra
-from rocjax.words import counted
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from rocjax.pools.reading.tools import (
     stepwise,
 )
 from rocjax.pools.reading.values import BadValue, Reading, Row, column_key, is_missing, unpacked
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 
 @dataclasses.dataclass(frozen=True)

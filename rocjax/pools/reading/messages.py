@@ -13,12 +13,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.reading.padding import has_null_field
 from rocjax.pools.reading.values import BadValue, Reading, as_text, is_messages, is_missing
 from rocjax.pools.reasoning import with_reasoning
-from rocjax.words import shown
+from rocjax.support.errors import InputError
+from rocjax.support.words import shown
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
-from rocjax.errors import InputError
 from rocjax.pools.reading.padding import unpadded
 from rocjax.pools.reading.text import Opened
+from rocjax.support.errors import InputError
 
 JSON_COLUMNS = b"rocjax.json_columns"
 """In a file that rocjax wrote, the entry of the metadata that lists the columns of JSON texts."""

@@ -11,7 +11,7 @@ from rocjax.pools.pool import parallel_extra
 from rocjax.pools.reading.grouping import Draft, prompt_key
 from rocjax.pools.reading.tools import judgebench
 from rocjax.pools.reading.values import Row
-from rocjax.words import counted
+from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from rocjax.errors import InputError
 from rocjax.pools.reading.text import format_suffix
-from rocjax.words import counted
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted
 
 _DATA = {".jsonl", ".ndjson", ".parquet", ".csv", ".tsv"}
 

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rocjax.errors import InputError, suggest
 from rocjax.pools.reading import layouts
 from rocjax.pools.reading.columns import FIELDS, SIDES, STEP_FIELDS, Columns, resolve
 from rocjax.pools.reading.fields import read_row
@@ -35,7 +34,8 @@ from rocjax.pools.reading.values import (
     is_missing,
 )
 from rocjax.pools.text_store import TextStore
-from rocjax.words import counted, shown
+from rocjax.support.errors import InputError, suggest
+from rocjax.support.words import counted, shown
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ import itertools
 import logging
 from collections.abc import Collection, Iterator
 
-from rocjax.errors import InputError
 from rocjax.pools.reading.text import Opened
 from rocjax.pools.reading.values import Reading, column_key
+from rocjax.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

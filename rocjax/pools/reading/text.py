@@ -10,10 +10,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rocjax.errors import InputError
-from rocjax.files import full_disk_code
-from rocjax.progress import progress_bar
-from rocjax.urls import PathLike, local_file
+from rocjax.support.errors import InputError
+from rocjax.support.files import full_disk_code
+from rocjax.support.progress import progress_bar
+from rocjax.support.urls import PathLike, local_file
 
 MAX_ROW = 256 * 2**20
 """Characters in one row. A pool of 10,000 responses of 2,000 characters takes a thirteenth."""

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.errors import InputError
-from rocjax.words import counted, shown
+from rocjax.support.errors import InputError
+from rocjax.support.words import counted, shown
 
 Row = Mapping[str, Any]
 

@@ -5,7 +5,7 @@ import math
 import os
 from urllib.parse import urlsplit
 
-from rocjax.errors import InputError, check_whole
+from rocjax.support.errors import InputError, check_whole
 
 REWARD_KEY_ENV = "ROCJAX_API_KEY"
 """Holds a reward server's key. It is not a provider's variable, whose key is for that provider."""

@@ -7,12 +7,12 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rocjax.errors import InputError, check_whole
 from rocjax.sampling.servers import access, failures
 from rocjax.sampling.servers.failures import Failure
 from rocjax.sampling.servers.reasons import error_in_success, reason_in
 from rocjax.sampling.servers.replies import Reply, are_copies, read_replies
 from rocjax.sampling.servers.retries import Failed, Traffic, Tries, failed_with
+from rocjax.support.errors import InputError, check_whole
 
 log = logging.getLogger(__name__)
 

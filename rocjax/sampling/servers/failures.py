@@ -9,7 +9,7 @@ import time
 from collections.abc import Container, Mapping
 from typing import Any
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 MAX_WAIT = 3600.0
 

@@ -9,8 +9,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from rocjax.errors import InputError, check_whole
-from rocjax.files import PathLike
 from rocjax.pools import Pool, grade_pools
 from rocjax.pools.grading.graders import references
 from rocjax.pools.pool import COMPLETION_TOKENS, Prompt
@@ -21,6 +19,8 @@ from rocjax.sampling.servers.journal import journal_for
 from rocjax.sampling.servers.replies import Reply
 from rocjax.sampling.servers.settings import recorded, request_fields
 from rocjax.sampling.servers.tasks import find_task
+from rocjax.support.errors import InputError, check_whole
+from rocjax.support.files import PathLike
 from rocjax.verifiers.transformer.markup import Markup, as_chat
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from rocjax.sampling.servers.failures import Failure, ServerError
 from rocjax.sampling.servers.journal import Journal
 from rocjax.sampling.servers.replies import Reply, Usage, report
 from rocjax.sampling.servers.workers import Workers
-from rocjax.words import counted
+from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rocjax.errors import InputError
-from rocjax.files import PathLike, claim_output, private_opener, refuse_folder
 from rocjax.pools import Pool, save_pools
 from rocjax.pools.write import check_output
 from rocjax.sampling.servers.failures import ServerError
 from rocjax.sampling.servers.replies import Reply, too_few
-from rocjax.urls import local_path
+from rocjax.support.errors import InputError
+from rocjax.support.files import PathLike, claim_output, private_opener, refuse_folder
+from rocjax.support.urls import local_path
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError, check_whole
-from rocjax.files import PathLike
 from rocjax.pools import Pool
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Prompt, prompt_text
@@ -22,6 +20,8 @@ from rocjax.sampling.servers.client import Server
 from rocjax.sampling.servers.journal import Journal, journal_for
 from rocjax.sampling.servers.replies import Reply
 from rocjax.sampling.servers.settings import recorded, request_fields
+from rocjax.support.errors import InputError, check_whole
+from rocjax.support.files import PathLike
 from rocjax.verifiers.transformer.markup import Markup, conversation
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from rocjax.errors import InputError, check_whole
 from rocjax.sampling.servers.client import Server
+from rocjax.support.errors import InputError, check_whole
 
 _OWN_FLAGS = ("model", "seed", "temperature", "max_tokens", "top_p", "top_k")
 

@@ -5,9 +5,9 @@ import random
 import re
 from collections.abc import Callable
 
-from rocjax.errors import InputError, check_known
 from rocjax.pools import Pool
 from rocjax.pools.reading.values import column_key, is_missing
+from rocjax.support.errors import InputError, check_known
 
 
 def _field(pool: Pool, *names: str) -> str | None:

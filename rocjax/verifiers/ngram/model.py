@@ -8,9 +8,9 @@ import numpy as np
 from flax import nnx
 from numpy.typing import NDArray
 
-from rocjax.compute.verifier import Frozen, MicroBatch, Verifier, bucket
 from rocjax.pools.batching import map_responses
 from rocjax.pools.pool import Pool
+from rocjax.verifiers.base import Frozen, MicroBatch, Verifier, bucket
 from rocjax.verifiers.ngram.features import BLOCK, bucket_values, feature_blocks
 
 _TASK_TEXT = 2**16

@@ -10,8 +10,8 @@ import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
-from rocjax.files import read_json
+from rocjax.support.errors import InputError
+from rocjax.support.files import read_json
 from rocjax.verifiers.transformer.families import Family
 from rocjax.verifiers.transformer.tensors import Tensor
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.compute.verifier import bucket
+from rocjax.verifiers.base import bucket
 
 _NARROWEST = 128  # the attention kernels' largest block
 _PADDING_SHARE = 0.05  # of all tokens; more padding than this is worth another micro-batch

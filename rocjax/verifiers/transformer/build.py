@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.errors import InputError
-from rocjax.files import read_json
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
+from rocjax.support.files import read_json
 from rocjax.verifiers.transformer.frozen import FeatureStore, FrozenTransformer
 from rocjax.verifiers.transformer.language_model import (
     as_exported,

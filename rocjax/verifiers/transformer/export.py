@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.files import read_json, write_json
+from rocjax.support.files import read_json, write_json
 from rocjax.verifiers.transformer.language_model import ExportedReadout
 from rocjax.verifiers.transformer.source import (
     CONFIG_FILE,

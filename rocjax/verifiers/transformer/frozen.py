@@ -15,12 +15,12 @@ import xxhash
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
-from rocjax.compute.devices import Devices, arrange
-from rocjax.compute.network import Network, last
-from rocjax.compute.verifier import Stage, Verifier
-from rocjax.files import add_to_cache, cache_home
 from rocjax.pools.pool import Pool
-from rocjax.urls import as_url
+from rocjax.support.devices.mesh import Devices, arrange
+from rocjax.support.files import add_to_cache, cache_home
+from rocjax.support.urls import as_url
+from rocjax.verifiers.base import Stage, Verifier
+from rocjax.verifiers.execution.network import Network, last
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
 from rocjax.verifiers.transformer.readout import Readout
 from rocjax.verifiers.transformer.scoring import readout_stages

@@ -9,8 +9,8 @@ import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
-from rocjax.schema import checked
+from rocjax.support.errors import InputError
+from rocjax.support.schema import checked
 from rocjax.verifiers.transformer.options import keeps_output_matrix
 from rocjax.verifiers.transformer.readout import Readout, check_room, closed, verdict_tokens
 from rocjax.verifiers.transformer.source import CONFIG_FILE, READOUT_KEY, complete_config

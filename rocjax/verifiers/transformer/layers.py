@@ -15,7 +15,7 @@ from flax import nnx
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh
 
-from rocjax.compute.verifier import Frozen
+from rocjax.verifiers.base import Frozen
 from rocjax.verifiers.transformer.architecture import Architecture, LayerAttention
 from rocjax.verifiers.transformer.attention import attend
 from rocjax.verifiers.transformer.attention.mask import Mask

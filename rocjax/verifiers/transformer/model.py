@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jax.sharding import Mesh
 
-from rocjax.compute.verifier import Stage
+from rocjax.verifiers.base import Stage
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.layers import (
     Arithmetic,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rocjax.errors import InputError
-from rocjax.files import read_json
+from rocjax.support.errors import InputError
+from rocjax.support.files import read_json
 from rocjax.verifiers.transformer.adapter import AdapterConfig
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.families import FAMILIES

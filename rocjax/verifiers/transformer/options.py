@@ -3,8 +3,8 @@
 import dataclasses
 from typing import TypeVar
 
-from rocjax.errors import InputError
-from rocjax.settings import Automatic, check_options, option
+from rocjax.support.errors import InputError
+from rocjax.support.settings import Automatic, check_options, option
 
 TINY_HEAD_WIDTH = 32
 DTYPES = ("float32", "bfloat16")

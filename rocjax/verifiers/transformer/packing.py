@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.compute.verifier import MicroBatch
+from rocjax.verifiers.base import MicroBatch
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.arranging import Row, Widths, arrange, tree_of
 from rocjax.verifiers.transformer.text import Tokens

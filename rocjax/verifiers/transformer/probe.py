@@ -13,11 +13,11 @@ from pydantic import Field
 from safetensors.numpy import load_file, save_file
 from typing_extensions import TypedDict
 
-from rocjax.compute.verifier import Frozen
-from rocjax.errors import InputError
-from rocjax.files import write_json
 from rocjax.pools.pool import Pool, distinct_responses
-from rocjax.schema import Finite, closed, read_checked
+from rocjax.support.errors import InputError
+from rocjax.support.files import write_json
+from rocjax.support.schema import Finite, closed, read_checked
+from rocjax.verifiers.base import Frozen
 from rocjax.verifiers.dense import input_statistics, standard_inputs
 from rocjax.verifiers.transformer.frozen import FeatureStore, OnFeatures
 from rocjax.verifiers.transformer.layers import dropout, pooled_columns

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.options import TEXT_FORMS, TransformerOptions
 from rocjax.verifiers.transformer.roles import normalise_roles

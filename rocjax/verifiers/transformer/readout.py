@@ -7,8 +7,8 @@ from typing import Any, Self
 import jinja2
 import numpy as np
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.markup import encodable
 from rocjax.verifiers.transformer.options import (
     LIKELIHOOD_READOUTS,

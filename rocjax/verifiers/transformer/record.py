@@ -6,9 +6,9 @@ from typing import Annotated, Literal, NotRequired
 from pydantic import Field, NonNegativeInt, PositiveInt
 from typing_extensions import TypedDict
 
-from rocjax.errors import InputError
-from rocjax.files import read_json
-from rocjax.schema import checked, closed
+from rocjax.support.errors import InputError
+from rocjax.support.files import read_json
+from rocjax.support.schema import checked, closed
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.options import TEXT_FORMS, TransformerOptions
 from rocjax.verifiers.transformer.roles import normalises_roles

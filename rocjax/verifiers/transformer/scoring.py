@@ -13,7 +13,7 @@ from flax import nnx
 from jax import Array
 from jax.sharding import Mesh
 
-from rocjax.compute.verifier import Stage
+from rocjax.verifiers.base import Stage
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
 from rocjax.verifiers.transformer.attention.tiles import product

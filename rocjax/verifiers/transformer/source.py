@@ -16,9 +16,9 @@ from huggingface_hub import errors
 from huggingface_hub.utils import tqdm
 from tokenizers import Tokenizer
 
-from rocjax.errors import InputError
-from rocjax.files import read_json
-from rocjax.urls import local_path
+from rocjax.support.errors import InputError
+from rocjax.support.files import read_json
+from rocjax.support.urls import local_path
 from rocjax.verifiers.transformer.model_config import check_supported
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 
 class Tensor(NamedTuple):

@@ -15,9 +15,9 @@ import jinja2
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool, Prompt, prompt_text
 from rocjax.pools.reading.messages import ROLE_NAMES
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer import template
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation

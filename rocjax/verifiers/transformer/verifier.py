@@ -9,10 +9,10 @@ import jax
 from flax import nnx
 from jax.sharding import Mesh
 
-from rocjax.compute.verifier import MicroBatch, Stage, Verifier, bucket
-from rocjax.files import write_json
 from rocjax.pools.pool import Pool
-from rocjax.settings import Automatic
+from rocjax.support.files import write_json
+from rocjax.support.settings import Automatic
+from rocjax.verifiers.base import MicroBatch, Stage, Verifier, bucket
 from rocjax.verifiers.transformer.arranging import Widths
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
 from rocjax.verifiers.transformer.options import TransformerOptions

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from safetensors.numpy import save_file
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.adapter import AdapterConfig, with_adapter
 from rocjax.verifiers.transformer.architecture import Architecture, Shapes
 from rocjax.verifiers.transformer.model_config import (

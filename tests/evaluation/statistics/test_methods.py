@@ -7,7 +7,7 @@ import pytest
 
 from rocjax import Pool, evaluate, load_pools, theory
 from rocjax.evaluation.statistics import simulation
-from rocjax.rules.votes import Tally, Vote
+from rocjax.selection.votes import Tally, Vote
 
 EXAMPLE = Pool("q", labels=[0, 1, 0, 1, 0], scores={"v": [0.9, 0.7, 0.7, 0.4, 0.1]})
 SIMULATED = ["bon", "bon_with_replacement", "rs", "one_threshold_rs", "two_tier_rs", "capped_rs"]

@@ -9,10 +9,10 @@ from http.client import HTTPConnection
 import pytest
 
 from rocjax import InputError, save_pools
-from rocjax.files import claim_output
 from rocjax.pools.grading.kinds import grader_named
 from rocjax.pools.public import data_file, prepare, write_data
 from rocjax.pools.public.catalogue import DATA_SETS, DataSet
+from rocjax.support.files import claim_output
 
 
 @pytest.fixture

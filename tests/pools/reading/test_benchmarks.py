@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 
 
 def review(group, text, value, prompt="**User**: \nAdd 2 and 3.", **score):

@@ -4,9 +4,9 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
-from rocjax.errors import InputError
 from rocjax.pools import load_pools
 from rocjax.pools.write import as_row
+from rocjax.support.errors import InputError
 
 
 def table(column, cells, separator=";"):

@@ -9,10 +9,10 @@ import torch
 import transformers
 from tokenizers import AddedToken, Tokenizer, models, pre_tokenizers, processors
 
-from rocjax.compute.devices import Devices
-from rocjax.compute.encoding import Encoded
-from rocjax.compute.network import Network, weights_of
 from rocjax.pools.pool import Pool
+from rocjax.support.devices.mesh import Devices
+from rocjax.verifiers.execution.encoding import Encoded
+from rocjax.verifiers.execution.network import Network, weights_of
 from rocjax.verifiers.transformer.families import FAMILIES
 
 WORDS = "what is the answer so we add one two three and get user assistant system : + = . ?"

@@ -12,7 +12,7 @@ import pytest
 from huggingface_hub import errors
 from safetensors.numpy import load_file, save_file
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.build import build, published
 from rocjax.verifiers.transformer.options import TransformerOptions
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
-from rocjax.compiling.targets import parse_target
-from rocjax.compiling.topology import compiler_options, describe_devices
-from rocjax.compute.devices import arrange
+from rocjax.hardware.compiling.targets import parse_target
+from rocjax.hardware.compiling.topology import compiler_options, describe_devices
+from rocjax.support.devices.mesh import arrange
 from rocjax.verifiers.transformer.attention import attend, check, flash
 from rocjax.verifiers.transformer.attention.mask import Mask
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
 
-from rocjax.compute.devices import arrange
+from rocjax.support.devices.mesh import arrange
 from rocjax.verifiers.transformer import attention
 from rocjax.verifiers.transformer.attention import attend, blockwise, flash
 from rocjax.verifiers.transformer.attention.mask import Mask
@@ -113,7 +113,7 @@ JOB = """
 import sys
 import jax, jax.numpy as jnp
 from jax.sharding import PartitionSpec
-from rocjax.compute.devices import arrange
+from rocjax.support.devices.mesh import arrange
 from rocjax.verifiers.transformer.attention import check
 
 address, number = sys.argv[1], int(sys.argv[2])

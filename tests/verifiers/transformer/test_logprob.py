@@ -6,7 +6,7 @@ import torch
 import transformers
 
 import rocjax
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer import build
 from rocjax.verifiers.transformer.options import PUBLISHED
 

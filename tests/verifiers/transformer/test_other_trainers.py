@@ -13,7 +13,7 @@ import transformers
 from numpy.testing import assert_allclose
 from safetensors.numpy import load_file, save_file
 
-from rocjax.errors import InputError
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer import source
 from rocjax.verifiers.transformer.build import build, language_model, published, restore
 from rocjax.verifiers.transformer.export import write_model

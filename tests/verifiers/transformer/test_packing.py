@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from rocjax.compute.devices import Devices
-from rocjax.compute.network import Network, weights_of
 from rocjax.pools import load_pools
 from rocjax.pools.pool import Pool
+from rocjax.support.devices.mesh import Devices
+from rocjax.verifiers.execution.network import Network, weights_of
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.arranging import Widths, tree_of
 from rocjax.verifiers.transformer.build import build, published

@@ -6,8 +6,8 @@ import torch
 import transformers
 
 import rocjax
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer import build
 from rocjax.verifiers.transformer.options import TransformerOptions
 from rocjax.verifiers.transformer.probe import ProbeStore, probed_layers

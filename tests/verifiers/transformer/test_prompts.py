@@ -12,9 +12,9 @@ import transformers
 import trl
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 
-from rocjax.compute.encoding import encode_pools
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
+from rocjax.verifiers.execution.encoding import encode_pools
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.markup import Markup

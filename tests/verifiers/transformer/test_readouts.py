@@ -12,11 +12,11 @@ import transformers
 from numpy.testing import assert_allclose
 
 import rocjax
-from rocjax.errors import InputError
-from rocjax.runs.config import resolve
+from rocjax.support.errors import InputError
 from rocjax.training import step
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
+from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
 from rocjax.verifiers.transformer import logprob
 from rocjax.verifiers.transformer.export import write_model

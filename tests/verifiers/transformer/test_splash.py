@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
 
-from rocjax.compiling.targets import parse_target
-from rocjax.compiling.topology import describe_devices
+from rocjax.hardware.compiling.targets import parse_target
+from rocjax.hardware.compiling.topology import describe_devices
 from rocjax.verifiers.transformer.attention import splash
 from rocjax.verifiers.transformer.attention.mask import Mask
 

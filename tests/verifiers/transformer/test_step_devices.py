@@ -10,13 +10,13 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import rocjax
-from rocjax.compute.devices import Devices, arrange
-from rocjax.compute.network import weights_of
 from rocjax.pools import arithmetic_pools
-from rocjax.runs.config import resolve
+from rocjax.support.devices.mesh import Devices, arrange
 from rocjax.training import loop, step
 from rocjax.training.loss import Loss
+from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
+from rocjax.verifiers.execution.network import weights_of
 
 
 def numbers(pools, devices, **settings):

@@ -9,8 +9,8 @@ import pytest
 import transformers
 from numpy.testing import assert_allclose
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.build import build, published
 from rocjax.verifiers.transformer.options import TransformerOptions
 

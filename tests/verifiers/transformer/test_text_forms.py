@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 from tokenizers import Tokenizer, decoders, models, normalizers, pre_tokenizers
 
 import rocjax
-from rocjax.compute.encoding import encode_pools
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
+from rocjax.verifiers.execution.encoding import encode_pools
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.options import TransformerOptions

@@ -13,8 +13,8 @@ from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rocjax import Config
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer import frozen
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.options import TransformerOptions

@@ -8,7 +8,7 @@ from rocjax.pools.pool import Prompt
 from rocjax.pools.reading import messages, values
 from rocjax.pools.reading.grouping import prompt_key
 from rocjax.pools.reading.values import BadValue, Reading, Row, as_id, as_text, naming, unpacked
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 _ADDED = {"label": ("label", "is_correct", "correct"), "score": ("score", "scores"), "answer": ()}
 

@@ -17,7 +17,7 @@ from rocjax.pools.reading.values import (
     naming,
     unpacked,
 )
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 # Early files hold the prompt as Markdown, with each turn's role in a line of its own.
 _ROLE_LINE = re.compile(r"(?:\A|\r?\n\r?\n)\*\*(System|User|Assistant|Tool)\*\*:[ \xa0]?\r?\n")

@@ -13,7 +13,7 @@ from rocjax.pools.reading.values import (
     naming,
     unpacked,
 )
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 _GRADES = {"C": 1, "I": 0, "N": 0, "P": 0.5}
 _TRANSCRIPTS = ("events", "events_data", "transcript", "timelines", "store", "error_retries")

@@ -5,7 +5,7 @@ from typing import Any
 
 from rocjax.pools.reading.tools import preference
 from rocjax.pools.reading.values import BadValue, Reading, Row, cell, column_key, has_cell
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 RESPONSES = "response_a,response_b"
 """The derived column, named as a user would write it after `--map response=`."""

@@ -5,7 +5,7 @@ from typing import Any
 from rocjax.pools.reading import values
 from rocjax.pools.reading.tools.stepwise import response_row
 from rocjax.pools.reading.values import BadValue, Reading, Row, as_object, is_missing, naming
-from rocjax.words import shown
+from rocjax.support.words import shown
 
 _OUTCOMES = {"solution": 1, "found_error": 0}
 _UNFINISHED = ("give_up", "bad_problem")

@@ -19,7 +19,7 @@ from rocjax.pools.reading.values import (
     unpacked,
 )
 from rocjax.pools.step_fields import joined_steps
-from rocjax.words import counted, shown
+from rocjax.support.words import counted, shown
 
 FIELDS = {"response": "joined_steps", "steps": "step_texts", "step_labels": "step_verdicts"}
 OUTCOMES = ("all_steps", "last_step")

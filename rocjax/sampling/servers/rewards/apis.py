@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from rocjax.pools.pool import Pool
 from rocjax.sampling.servers.rewards import texts
 from rocjax.sampling.servers.rewards.connection import BadReply, Connection
-from rocjax.tallies import Tally
+from rocjax.support.tallies import Tally
+from rocjax.support.words import counted, printable, shown
 from rocjax.verifiers.transformer.markup import Markup
-from rocjax.words import counted, printable, shown
 
 if TYPE_CHECKING:
     from rocjax.verifiers.transformer.text import Reader, Tokens

@@ -10,7 +10,7 @@ from rocjax.sampling.servers import access
 from rocjax.sampling.servers.failures import Failure
 from rocjax.sampling.servers.reasons import error_in_success, reason_in
 from rocjax.sampling.servers.retries import Failed, Traffic, Tries, failed_with
-from rocjax.words import printable
+from rocjax.support.words import printable
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ import dataclasses
 import logging
 from typing import TYPE_CHECKING, Any
 
-from rocjax.errors import InputError, check_known
 from rocjax.sampling.servers.rewards import apis, texts
 from rocjax.sampling.servers.rewards.connection import Connection
+from rocjax.support.errors import InputError, check_known
 
 if TYPE_CHECKING:
     from rocjax.verifiers.transformer.text import Reader

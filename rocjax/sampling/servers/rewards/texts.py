@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from rocjax.errors import InputError
-from rocjax.files import read_json
 from rocjax.pools.pool import Pool, prompt_text
 from rocjax.pools.reading.messages import template_role
-from rocjax.urls import local_path
+from rocjax.support.errors import InputError
+from rocjax.support.files import read_json
+from rocjax.support.urls import local_path
 from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation
 from rocjax.verifiers.transformer.template import render, with_reply
 

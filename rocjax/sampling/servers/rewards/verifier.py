@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError, check_whole, suggest
 from rocjax.pools.overlap import warn_seen
 from rocjax.pools.pool import Pool, Prompt, distinct_responses, given_pool, take
 from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_note
-from rocjax.progress import progress_bar
 from rocjax.sampling.servers import access
 from rocjax.sampling.servers.failures import Failure, ServerError
 from rocjax.sampling.servers.rewards import apis, texts
 from rocjax.sampling.servers.rewards.connection import Connection
 from rocjax.sampling.servers.rewards.discovery import APIS, discover, split_address
 from rocjax.sampling.servers.workers import Workers
-from rocjax.tallies import Tally, tally
+from rocjax.support.errors import InputError, check_whole, suggest
+from rocjax.support.progress import progress_bar
+from rocjax.support.tallies import Tally, tally
 
 _CHARACTERS_AT_ONCE = 2**19  # in a request, with the prompt counted for each response
 _CONSTANT_AFTER = 8  # distinct texts with one score

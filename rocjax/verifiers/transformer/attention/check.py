@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, SingleDeviceSharding
 
-from rocjax.compute.devices import Devices
+from rocjax.support.devices.mesh import Devices
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
 
 log = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 import pydantic
 
-from rocjax.errors import InputError
-from rocjax.schema import checked
+from rocjax.support.errors import InputError
+from rocjax.support.schema import checked
 from rocjax.verifiers.transformer.model_config import is_token_classifier
 from rocjax.verifiers.transformer.options import STEP_REDUCTIONS, StepSettings, TransformerOptions
 from rocjax.verifiers.transformer.source import CONFIG_FILE, STEPS_KEY, complete_config

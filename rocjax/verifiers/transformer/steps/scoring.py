@@ -12,9 +12,9 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
-from rocjax.compute.steps import StepScores, StepVerifier
-from rocjax.compute.verifier import MicroBatch, Stage
 from rocjax.pools.pool import Pool
+from rocjax.verifiers.base import MicroBatch, Stage
+from rocjax.verifiers.step_verifier import StepScores, StepVerifier
 from rocjax.verifiers.transformer.layers import Arithmetic, Norm, pooled_columns
 from rocjax.verifiers.transformer.packing import Rows
 from rocjax.verifiers.transformer.scoring import Head, backbone_stages

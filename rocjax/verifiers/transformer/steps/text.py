@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.errors import InputError
 from rocjax.pools.pool import Pool, prompt_text
+from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.markup import Markup, encodable
 from rocjax.verifiers.transformer.text import TOKENIZER_LOCK, Reader
 

@@ -1,0 +1,1 @@
+"""For accelerators: `rocjax compile` predicts a run, and `rocjax check` tests the devices."""

@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing of verifiers: files, settings, processes and devices."""

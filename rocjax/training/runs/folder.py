@@ -1,0 +1,212 @@
+"""The run folder: what it holds, and the rules for writing to one."""
+
+import dataclasses
+import importlib.metadata
+import json
+import platform
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import rocjax
+from rocjax.pools.overlap import prompt_digests, response_digests
+from rocjax.pools.pool import Pool
+from rocjax.support import urls
+from rocjax.support.errors import InputError
+from rocjax.support.files import (
+    atomic,
+    is_taken,
+    read_json,
+    refuse_unmovable,
+    remove_folder,
+    remove_leftovers,
+    write_json,
+    write_text,
+)
+from rocjax.support.schema import read_checked
+from rocjax.support.settings import from_mapping, read_mapping
+from rocjax.training.runs.checkpoints import Checkpoints, Record
+from rocjax.training.runs.checksums import CHECKSUMS, verify, write_checksums
+from rocjax.training.runs.config import WITHOUT_RECIPE, Config, head_names
+from rocjax.training.runs.data import DataUse
+from rocjax.training.runs.schemas import Digests, check_manifest
+from rocjax.verifiers.base import Verifier
+
+FORMAT = 1
+"""Raise this, and migrate in `Run.manifest`, when stored runs would otherwise score differently."""
+
+_OWN = {"run.json", "config.json", "prompts.json", "responses.json", "metrics.jsonl"}
+_OWN |= {"progress.png", "checkpoints", "verifier", "tensorboard", CHECKSUMS}
+_UNFINISHED = ".partial-run"  # marks a folder in a bucket while a run is being created there
+_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy")
+# How a run behaved whose config.json lacks these settings.
+_BEFORE_THEY_WERE_STORED = WITHOUT_RECIPE | {"keep_shared_queries": True}
+# These change speed, memory or logging, and the result only by rounding.
+_FREE_ON_RESUME = {"shards", "gather", "remat", "activation_gb", "kept_micro_batches"}
+_FREE_ON_RESUME |= {"cache_dir", "tensorboard"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A run folder, local or in a bucket. Nothing in it refers to its path, so it can be moved."""
+
+    folder: Path
+
+    @property
+    def exists(self) -> bool:
+        return (self.folder / "run.json").is_file()
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.folder / "checkpoints", lambda: head_names(self.config()))
+
+    @property
+    def verifier_folder(self) -> Path:
+        """A local folder with what the verifier's `save` wrote."""
+        verify(self.folder, "verifier")
+        return urls.local_folder(self.folder / "verifier")
+
+    def manifest(self) -> dict[str, Any]:
+        manifest = self._of_known_format()
+        check_manifest(manifest, self.folder / "run.json")
+        return manifest
+
+    def _of_known_format(self) -> dict[str, Any]:
+        path = self.folder / "run.json"
+        manifest = read_json(path)
+        if not isinstance(manifest, dict) or not isinstance(manifest.get("format"), int):
+            raise InputError(f"{path}: this does not describe a rocjax run.")
+        if manifest["format"] > FORMAT:
+            raise InputError(
+                f"{path}: the run has format {manifest['format']}, and this rocjax reads up to "
+                f"{FORMAT}. Upgrade rocjax."
+            )
+        return manifest
+
+    def config(self) -> Config:
+        seed, path = self.manifest()["seed"], self.folder / "config.json"
+        config = from_mapping(Config, _BEFORE_THEY_WERE_STORED | read_mapping(path), path)
+        verify(self.folder, "config.json")
+        if seed != config.seed:
+            raise InputError(
+                f"{self.folder}: seed is {seed} in run.json, but {config.seed} in config.json."
+            )
+        return config
+
+    def prompts(self) -> dict[str, list[str]]:
+        """Digests of the training and validation prompts, to warn of a leak in evaluation.
+
+        They include those of the run that this one started from.
+        """
+        return self._digests("prompts.json")
+
+    def responses(self) -> dict[str, list[str]]:
+        """Digests of the responses, by role as in `prompts`. Older runs stored none."""
+        return self._digests("responses.json") if (self.folder / "responses.json").exists() else {}
+
+    def _digests(self, name: str) -> dict[str, list[str]]:
+        digests = read_checked(Digests, self.folder / name)
+        verify(self.folder, name)
+        return digests
+
+    def refuse_writing(self, *, resume: bool, overwrite: bool) -> None:
+        """Stop unless the folder is free, or is a run that is to be continued or replaced."""
+        if resume and overwrite:
+            raise InputError("Choose one of --resume and --overwrite.")
+        if self.exists and not (resume or overwrite):
+            raise InputError(
+                f"{self.folder} already holds a run. Pass --resume to continue it, or --overwrite "
+                "to replace it."
+            )
+        unfinished = urls.as_url(self.folder) and (self.folder / _UNFINISHED).exists()
+        if is_taken(self.folder) and not (self.exists or unfinished):
+            raise InputError(f"{self.folder} exists and is not a run. Choose another path.")
+        if self.exists:
+            self._of_known_format()
+        if not (self.exists and resume):
+            refuse_unmovable(self.folder)
+        if self.exists and overwrite:
+            for entry in urls.entries(self.folder):
+                if entry.name not in _OWN and not entry.name.startswith((".partial-", ".DS_")):
+                    raise InputError(
+                        f"{entry} is no part of the run, and --overwrite would delete it. Move it."
+                    )
+        urls.check_writable(self.folder, inside=self.exists and resume)
+
+    def check_same(self, config: Config, pools: Sequence[Pool], val: Sequence[Pool]) -> None:
+        """Stop unless resuming with these would continue the stored run."""
+        stored, asked = dataclasses.asdict(self.config()), dataclasses.asdict(config)
+        changes = [
+            f"{key} was {value!r} and is now {asked[key]!r}"
+            for key, value in stored.items()
+            if value != asked[key] and key not in _FREE_ON_RESUME
+        ]
+        data = self.manifest()["data"]
+        for role, given in (("training", pools), ("validation", val)):
+            if data[role]["sha256"] != DataUse.of(config).sha256(given):
+                changes.append(f"the {role} pools differ")
+        if changes:
+            raise InputError(f"Cannot resume {self.folder}: {'; '.join(changes)}.")
+
+    def create(
+        self, config: Config, model: Verifier, pools: Sequence[Pool], val: Sequence[Pool]
+    ) -> None:
+        """Write all that does not change in training, in place of any run that was here."""
+        parts = {"training": pools, "validation": val}
+        versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+        manifest = {
+            "format": FORMAT,
+            "seed": config.seed,
+            "versions": {"rocjax": rocjax.__version__, "python": platform.python_version()}
+            | versions,
+            "devices": {"kind": jax.devices()[0].device_kind, "count": jax.device_count()},
+            "data": {role: DataUse.of(config).describe(part) for role, part in parts.items()},
+        }
+        start = None if config.init is None else Run(urls.as_path(config.init))
+        prompts = _by_role(prompt_digests, parts, start.prompts() if start else {})
+        responses = _by_role(response_digests, parts, start.responses() if start else {})
+        with self._uploaded() if urls.as_url(self.folder) else self._renamed() as scratch:
+            (scratch / "verifier").mkdir(parents=True)
+            model.save(scratch / "verifier")
+            write_json(scratch / "config.json", dataclasses.asdict(config))
+            write_json(scratch / "prompts.json", prompts)
+            write_json(scratch / "responses.json", responses)
+            write_checksums(scratch, ("verifier", "config.json", "prompts.json", "responses.json"))
+            write_json(scratch / "run.json", manifest)
+
+    @contextmanager
+    def _renamed(self) -> Iterator[Path]:
+        remove_leftovers(self.folder)
+        with atomic(self.folder) as scratch:
+            yield scratch
+            if self.exists:
+                remove_folder(self.folder)
+
+    @contextmanager
+    def _uploaded(self) -> Iterator[Path]:
+        """run.json makes a folder a run, so it is deleted first and written last."""
+        with tempfile.TemporaryDirectory(prefix="rocjax-") as scratch:
+            yield Path(scratch)
+            write_text(self.folder / _UNFINISHED, "rocjax has not finished creating this run.\n")
+            for name in ("run.json", *sorted(_OWN - {"run.json"})):
+                urls.remove(self.folder / name)
+            for entry in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "run.json"):
+                urls.upload(entry, self.folder / entry.name)
+            urls.remove(self.folder / _UNFINISHED)
+
+    def log(self, history: Sequence[Record]) -> None:
+        """Rewrite the metrics log whole, so that no line is lost or doubled on resuming."""
+        remove_leftovers(self.folder / "metrics.jsonl")
+        write_text(self.folder / "metrics.jsonl", "".join(f"{json.dumps(r)}\n" for r in history))
+
+
+def _by_role(
+    digest: Callable[[Sequence[Pool]], set[str]],
+    parts: Mapping[str, Sequence[Pool]],
+    inherited: Mapping[str, list[str]],
+) -> dict[str, list[str]]:
+    return {role: sorted({*digest(part), *inherited.get(role, ())}) for role, part in parts.items()}

@@ -1,0 +1,194 @@
+"""A verifier ready to score: from a run, or a published reward model."""
+
+import dataclasses
+import functools
+import html
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rocjax.pools.batching import map_batches
+from rocjax.pools.overlap import seen_before, warn_seen
+from rocjax.pools.pool import Pool, Prompt, given_pool
+from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_note
+from rocjax.support.errors import InputError
+from rocjax.support.html_tables import html_table
+from rocjax.training.runs.config import Config
+from rocjax.training.runs.identity import head_identities
+from rocjax.verifiers.base import Verifier
+from rocjax.verifiers.dense import DenseVerifier
+from rocjax.verifiers.execution.encoding import Encoded, encode_pools
+from rocjax.verifiers.execution.network import Network, Weights
+from rocjax.verifiers.step_verifier import StepScores, StepVerifier, combined
+
+T = TypeVar("T")
+
+
+class _Batch(NamedTuple):
+    pools: list[Pool]
+    encoded: list[Encoded]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TrainedVerifier:
+    """What `train` and `load_verifier` return.
+
+    Attributes:
+        name: The run's folder name, the last part of a reward model's name, or "logprob".
+        config: The run's resolved settings.
+        heads: The objective of each head.
+        head: The position of the head that `score` and `score_pools` use.
+        summary: The chosen step and that head's validation results. Empty for a published model.
+    """
+
+    name: str
+    config: Config
+    heads: tuple[str, ...]
+    head: int
+    summary: Mapping[str, Any]
+    _network: Network = dataclasses.field(repr=False)
+    _weights: Weights = dataclasses.field(repr=False)
+    _seen: Mapping[str, set[str]] = dataclasses.field(repr=False)
+    # With these, `load_verifier` gives it again in another process or on other devices.
+    _arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    _files_digest: str | None = None  # of a published model's weight files
+
+    @property
+    def model(self) -> Verifier:
+        """The Flax module, with its trained weights."""
+        return self._network.model(self._weights)
+
+    @property
+    def _columns(self) -> Sequence[str]:
+        """The score columns that it reads, which a plan must pay for and a sampler compute."""
+        return self.config.columns or ()
+
+    @functools.cached_property
+    def _identities(self) -> tuple[dict[str, Any], ...]:
+        return head_identities(self)
+
+    def score(self, prompt: Prompt | None, responses: Sequence[Any]) -> NDArray[np.float64]:
+        """Score the responses to one prompt.
+
+        Args:
+            prompt: A string or a list of chat messages, or None for a verifier that reads no text.
+            responses: K texts. For a verifier on features or score columns, K rows of numbers.
+
+        Returns:
+            `[K]` scores. Higher is better.
+        """
+        columns = self.config.columns if isinstance(self.model, DenseVerifier) else None
+        pool = given_pool(prompt, responses, columns)
+        return self.score_pools([pool])[0] if len(pool) else np.zeros(0)
+
+    def score_pools(self, pools: Sequence[Pool]) -> list[NDArray[np.float64]]:
+        """Score the responses of many queries, which is faster than one call for each.
+
+        Args:
+            pools: The pools, with the text, features or score columns that the verifier reads.
+
+        Returns:
+            For each pool, its `[K]` scores.
+        """
+        return [scores[:, self.head] for scores in self._in_batches(self._score_heads, pools)]
+
+    def add_scores(self, pools: Sequence[Pool], name: str | None = None) -> list[Pool]:
+        """Add the verifier's scores to pools as a column.
+
+        It warns of queries that the run has seen, and refuses to replace a column. For reports and
+        plans, `score_notes` in a pool's `extra` marks such a query, any columns that were read, and
+        which verifier this is.
+
+        A verifier of steps adds `step_scores` under the same name, and `steps` if it split them.
+
+        Args:
+            pools: The pools to score.
+            name: The column's name, by default the verifier's. With several heads, each gets the
+                column `name/OBJECTIVE`.
+
+        Returns:
+            New pools with the added scores, in the same order.
+        """
+        name = name or self.name
+        names = score_columns(name, self.heads)
+        return self._in_batches(lambda batch: self._with_scores(batch, name, names), pools)
+
+    def _in_batches(self, work: Callable[[_Batch], list[T]], pools: Sequence[Pool]) -> list[T]:
+        model = self.model
+
+        def encode(batch: list[Pool]) -> _Batch:
+            return _Batch(batch, encode_pools(model, batch))
+
+        return list(map_batches(work, pools, "scoring", encode))
+
+    def _with_scores(self, batch: _Batch, name: str, columns: Sequence[str]) -> list[Pool]:
+        model, pools = self.model, batch.pools
+        refuse_taken(pools, columns, steps=isinstance(model, StepVerifier))
+        seen_in: list[str | None] = [None] * len(pools)
+        for role, digests in self._seen.items():
+            shared = [at for at, pool in enumerate(pools) if seen_before(digests, [pool])]
+            warn_seen([pools[at] for at in shared], len(pools), f"the {role} data of {name}")
+            for at in shared:
+                seen_in[at] = seen_in[at] or role
+        if isinstance(model, StepVerifier):
+            found = list(self._network.score_steps(self._weights, batch.encoded))
+            heads = self._finite(pools, [combined(own, len(columns)) for own in found])
+            pools = [
+                _with_steps(pool, model.steps_of(pool), columns, own)
+                for pool, own in zip(pools, found, strict=True)
+            ]
+        else:
+            heads = self._score_heads(batch)
+        scored = []
+        for pool, own, seen in zip(pools, heads, seen_in, strict=True):
+            note = {"reads": list(self._columns), "seen_in": seen}
+            for column, scores, identity in zip(columns, own.T, self._identities, strict=True):
+                pool = pool.with_scores(column, scores)
+                pool = with_score_note(pool, column, **note, identity=identity)
+            scored.append(pool)
+        return scored
+
+    def _score_heads(self, batch: _Batch) -> list[NDArray[np.float64]]:
+        return self._finite(batch.pools, self._network.score(self._weights, batch.encoded))
+
+    def _finite(
+        self, pools: list[Pool], scores: list[NDArray[np.float64]]
+    ) -> list[NDArray[np.float64]]:
+        for pool, own in zip(pools, scores, strict=True):
+            if not np.isfinite(own).all():
+                raise InputError(f"{pool.origin}: {self.name} gave a score that is not finite.")
+        return scores
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"model": str(self.config.model), "head": self.heads[self.head]}
+        if self.config.readout and self.config.readout != "head":
+            facts["readout"] = self.config.readout
+        if validation := self.summary.get("validation"):
+            facts["step"] = f"{self.summary['step']} of {self.config.steps}"
+            measure = f"validation {validation.get('measure', 'accuracy')}"
+            facts[measure] = f"{validation['accuracy']:.3f} at {validation['budget']}"
+        return facts
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name} {value}" for name, value in self._facts().items())
+        return f"<TrainedVerifier {self.name!r}: {facts}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"verifier": self.name} | self._facts()
+        return html_table((), ([html.escape(text) for text in fact] for fact in facts.items()))
+
+
+def _with_steps(
+    pool: Pool, steps: Sequence[Sequence[str]], columns: Sequence[str], found: Sequence[StepScores]
+) -> Pool:
+    added = {
+        column: [
+            [None if math.isnan(score) else score for score in own.steps[:, head].tolist()]
+            for own in found
+        ]
+        for head, column in enumerate(columns)
+    }
+    return dataclasses.replace(pool, steps=steps, step_scores={**pool.step_scores, **added})

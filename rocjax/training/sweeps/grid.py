@@ -1,0 +1,91 @@
+"""What a sweep compares, and what it tunes. Imports no JAX."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from rocjax.support.errors import InputError
+from rocjax.support.files import PathLike
+from rocjax.support.settings import check_options, from_mapping, option, read_mapping
+from rocjax.training.runs.config import Config
+
+
+class Arm(NamedTuple):
+    """One compared combination, with a config for each combination of the tuned settings."""
+
+    variant: str
+    setting: str
+    configs: list[Config]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """A grid of runs. Every combination of a variant and the `grid` is a row of the report.
+
+    Attributes:
+        train: Settings of `Config` that all runs share.
+        grid: Settings to compare, each with its values.
+        variants: Named groups of settings to compare. Each is also compared with the first.
+        tune: Settings to choose on validation data. Every row tries all their combinations.
+        seeds: Each run is repeated with each.
+        budgets: Where to evaluate. The default is every budget that is trained for.
+        folds: Cross-validate by query, with this many folds.
+        keep_runs: Store each run's folder, and not only its held-out scores.
+    """
+
+    train: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    grid: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)
+    variants: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    tune: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)
+    seeds: tuple[int, ...] = (0,)
+    budgets: tuple[str, ...] = ()
+    folds: int | None = option(None, "folds of cross-validation", least=2)
+    keep_runs: bool = True
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        for name, values in [*self.grid.items(), *self.tune.items(), ("seeds", self.seeds)]:
+            if not values or len(set(map(repr, values))) < len(values):
+                raise InputError(f"{name} needs at least one value, and none twice.")
+        varied = {key for settings in self.variants.values() for key in settings}
+        if "seed" in {*self.train, *self.grid, *self.tune, *varied}:
+            raise InputError("A sweep lists its seeds under the top-level key `seeds`.")
+        if "objective" in self.tune:
+            raise InputError("Objectives are compared, not tuned: list them under `grid`.")
+        if "target_from" in self.tune:
+            raise InputError("Targets are compared, not tuned: list them under `grid`.")
+        for first, second in itertools.combinations([set(self.grid), set(self.tune), varied], 2):
+            if both := first & second:
+                raise InputError(f"{min(both)} may be in only one of grid, tune and variants.")
+        for seed in self.seeds:
+            Config(seed=seed)
+        self._arms()
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a TOML, YAML or JSON file.
+
+        Args:
+            path: The file, whose suffix gives its format.
+
+        Returns:
+            The sweep that the file describes.
+        """
+        return from_mapping(cls, read_mapping(path), path)
+
+    def _arms(self) -> list[Arm]:
+        arms = []
+        for variant, settings in (self.variants or {"": {}}).items():
+            for point in _combinations(self.grid):
+                configs = [
+                    from_mapping(Config, {**self.train, **settings, **point, **tuned}, "a run")
+                    for tuned in _combinations(self.tune)
+                ]
+                setting = " ".join(f"{k}={v}" for k, v in point.items() if k != "objective")
+                arms.append(Arm(variant, setting, configs))
+        return arms
+
+
+def _combinations(lists: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]

@@ -9,7 +9,7 @@ from .objectives import (
     smooth_rs_accuracy,
     smooth_rs_reward,
 )
-from .pools import Pool, load_pools, open_pools, save_pools
+from .pools import Pool, load_pools, open_pools, save_pools, split_pools
 from .support.errors import InputError
 from .theory import bon_accuracy, bon_reward, capped_rs, rs_accuracy, rs_reward
 from .training.demo import demo
@@ -54,6 +54,7 @@ __all__ = [
     "smooth_roc",
     "smooth_rs_accuracy",
     "smooth_rs_reward",
+    "split_pools",
     "sweep",
     "theory",
     "train",

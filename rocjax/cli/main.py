@@ -17,6 +17,7 @@ from rocjax.support.workers import limit_workers
 COMMANDS = {
     "demo": "train and compare three verifiers on generated pools, with no download",
     "data": "download a public data set, and write it as pool files",
+    "split": "split pools by query into files for training, validation and testing",
     "train": "train a verifier for a budget",
     "compile": "say whether a run fits a GPU or TPU and how long it must take, by compiling it",
     "check": "check the numbers, a resumed run, speed and memory on your own devices",

@@ -11,6 +11,7 @@ from rocjax.pools.overlap import query_digest
 from rocjax.pools.pool import Pool
 from rocjax.pools.views import selected
 from rocjax.support.errors import InputError
+from rocjax.support.words import counted
 
 
 def shuffled_queries(pools: Sequence[Pool], seed: int) -> list[list[int]]:
@@ -46,6 +47,50 @@ def query_groups(pools: Sequence[Pool]) -> NDArray[np.intp] | None:
     numbers: dict[Hashable, int] = {}
     groups = [numbers.setdefault(key, len(numbers)) for key in prompt_keys(pools)]
     return np.array(groups, np.intp) if 1 < len(numbers) < len(pools) else None
+
+
+def split_pools(
+    pools: Sequence[Pool], *, val: float = 0.1, test: float = 0.2, seed: int = 0
+) -> dict[str, list[Pool]]:
+    """Split pools by query, at random, so that no query is in two parts.
+
+    Pools with the same prompt are one query, whatever their ids, letter case and spacing. The test
+    part depends only on the pools, `test` and `seed`, so it stays the same when `val` changes.
+
+    Args:
+        pools: The pools to split.
+        val: The share of the queries for validation, or 0 for no such part.
+        test: The share of the queries for testing, or 0 for no such part.
+        seed: Chooses the queries of each part.
+
+    Returns:
+        The parts under the names `train`, `val` and `test`, each in the order of `pools`.
+
+    Example:
+        >>> pools = [Pool(str(n), f"Question {n}") for n in range(10)]
+        >>> {name: len(part) for name, part in split_pools(pools).items()}
+        {'train': 7, 'val': 1, 'test': 2}
+    """
+    if not (val >= 0 and test >= 0 and 0 < val + test < 1):
+        raise InputError(
+            f"val is {val} and test is {test}, but they are shares of the queries: neither is "
+            "negative, and their sum is above 0 and below 1."
+        )
+    if seed < 0:
+        raise InputError(f"seed is {seed}, but must be at least 0.")
+    queries = shuffled_queries(pools, seed)
+    tested, validated = (max(round(share * len(queries)), share > 0) for share in (test, val))
+    if tested + validated >= len(queries):
+        raise InputError(
+            f"Of {counted(len(queries))}, val={val} and test={test} leave none for training. "
+            "Pools with the same prompt are one query."
+        )
+    parts = {
+        "train": queries[tested + validated :],
+        "val": queries[tested : tested + validated],
+        "test": queries[:tested],
+    }
+    return {name: list(hold_out(pools, part)[1]) for name, part in parts.items() if part}
 
 
 def split(pools: Sequence[Pool], share: float, seed: int) -> tuple[Sequence[Pool], Sequence[Pool]]:

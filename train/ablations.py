@@ -57,11 +57,11 @@ def conditions(args, gsm8k):
             f"ablation-condition-{number}",
             grid={"objective": ["bon:16", "bce", "bt"]},
             variants={"": settings},
-            pools=own_pools,
-            val=own_val,
+            pools=train_pools,
+            val=val_pools,
             test=test,
         )
-        for number, (name, (settings, own_pools, own_val)) in enumerate(cases.items())
+        for number, (name, (settings, train_pools, val_pools)) in enumerate(cases.items())
     }
     if not all(results.values()):
         return

@@ -1,9 +1,9 @@
 """How training for a budget moves the ROC curve's two corners, and what that predicts.
 
-It reads the held-out scores of train/budgets.py, and trains whichever of those runs are missing.
+It runs the sweeps configs/budgets-two-cue-linear.toml and configs/budgets-gsm8k.toml, and reads
+their held-out scores.
 """
 
-import budgets
 import numpy as np
 import study
 
@@ -21,6 +21,12 @@ PARTS = {"two-cue-linear": ("Two-cue (generated)", 64), "gsm8k": ("GSM8K", 16)}
 CORNER = 0.1  # a corner is this share of the responses, from the top or from the bottom
 HIGH = "trained for the high budget"
 SHARES = np.linspace(0, 1, 41)
+
+
+def data(args, part):
+    if part == "gsm8k":
+        return {"pools": study.load(args, "gsm8k-train", "gsm8k-val")}
+    return study.two_cue()
 
 
 def measure(result, name, n):
@@ -71,16 +77,16 @@ if __name__ == "__main__":
     args = study.arguments(__doc__)
     shapes, rows = {}, []
     for part, (title, n) in PARTS.items():
-        result = study.run(args, f"budgets-{part}", **budgets.data(args, part))
+        result = study.run(args, f"budgets-{part}", **data(args, part))
         if not result:
             raise SystemExit
         for budget in (2, n):
-            own, bt = (measure(result, name, budget) for name in (f"bon:{budget}", "bt"))
-            slopes = [f"{slope(bt[key])} → {slope(own[key])}" for key in ("origin", "corner")]
-            gains = [paired_interval(own[key], bt[key]) for key in ("predicted", "measured")]
+            shape, bt = (measure(result, name, budget) for name in (f"bon:{budget}", "bt"))
+            slopes = [f"{slope(bt[key])} → {slope(shape[key])}" for key in ("origin", "corner")]
+            gains = [paired_interval(shape[key], bt[key]) for key in ("predicted", "measured")]
             gains = [next(study.cells(gain, signed=True)) for gain in gains]
             rows.append([title, f"`bon:{budget}`", *slopes, *gains])
-            shapes.setdefault(title, {})["trained for Bo2" if budget == 2 else HIGH] = own
+            shapes.setdefault(title, {})["trained for Bo2" if budget == 2 else HIGH] = shape
         shapes[title]["Bradley-Terry"] = bt
     header = ["Pools", "From `bt` to", "Origin slope", "Top-right slope", "Predicted", "Measured"]
     study.publish(args, "roc-shape", study.table(header, rows), draw(shapes))

@@ -25,7 +25,8 @@ from rocjax.evaluation.figures.style import (
 from rocjax.evaluation.report.page import Facts, Picture, Section, render_page
 from rocjax.evaluation.report.tables import Cell, Table, write_csv
 from rocjax.evaluation.result import Evaluation, evaluate
-from rocjax.evaluation.statistics.intervals import (
+from rocjax.evaluation.sweep_result import SweepResult, SweepRow
+from rocjax.support.intervals import (
     Interval,
     adjusted_p_values,
     exact_interval,
@@ -34,7 +35,6 @@ from rocjax.evaluation.statistics.intervals import (
     paired_seeds_interval,
     seeds_interval,
 )
-from rocjax.evaluation.sweep_result import SweepResult, SweepRow
 
 __all__ = [
     "Cell",

@@ -16,7 +16,6 @@ from rocjax.evaluation.report.summary import main_tables, terminal_text, warning
 from rocjax.evaluation.report.tables import Table
 from rocjax.evaluation.report.target import statement
 from rocjax.evaluation.statistics.groups import check_fields, field_values, group_pools, members
-from rocjax.evaluation.statistics.intervals import EXACT_LEVEL, LEVEL
 from rocjax.evaluation.statistics.measure import measure
 from rocjax.evaluation.statistics.measured import MeasuredPools, measured_pools
 from rocjax.evaluation.statistics.results import (
@@ -35,6 +34,7 @@ from rocjax.pools.views import mapped
 from rocjax.selection.costs import Costs
 from rocjax.support.errors import InputError, check_known
 from rocjax.support.files import PathLike, claim_output
+from rocjax.support.intervals import EXACT_LEVEL, LEVEL
 from rocjax.support.words import counted
 
 if TYPE_CHECKING:

@@ -19,7 +19,12 @@ from rocjax.evaluation.report import sweep as report
 from rocjax.evaluation.report.page import Picture, Section, render_page
 from rocjax.evaluation.report.tables import Cell, Table, interval_cell, write_csv
 from rocjax.evaluation.statistics.findings import Finding, check_data
-from rocjax.evaluation.statistics.intervals import (
+from rocjax.pools import Pool
+from rocjax.pools.splits import query_groups
+from rocjax.pools.targets import Target, number_format
+from rocjax.support.errors import check_known
+from rocjax.support.files import PathLike, write_json, write_text
+from rocjax.support.intervals import (
     UNBOUNDED,
     Interval,
     mean_interval,
@@ -27,11 +32,6 @@ from rocjax.evaluation.statistics.intervals import (
     paired_seeds_interval,
     seeds_interval,
 )
-from rocjax.pools import Pool
-from rocjax.pools.splits import query_groups
-from rocjax.pools.targets import Target, number_format
-from rocjax.support.errors import check_known
-from rocjax.support.files import PathLike, write_json, write_text
 from rocjax.support.words import counted, printable
 
 if TYPE_CHECKING:

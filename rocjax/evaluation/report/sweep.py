@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import safe_label, series_style
-from rocjax.evaluation.statistics.intervals import Interval
 from rocjax.pools.targets import Target
+from rocjax.support.intervals import Interval
 
 METHOD = (
     "Every figure is on queries that chose nothing, averaged over seeds. Intervals are 95% "

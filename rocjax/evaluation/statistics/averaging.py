@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rocjax.evaluation.statistics.intervals import (
+from rocjax.evaluation.statistics.simulation import Bools, Ints
+from rocjax.support.intervals import (
     UNBOUNDED,
     Interval,
     gap_bounds,
     mean_interval,
 )
-from rocjax.evaluation.statistics.simulation import Bools, Ints
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

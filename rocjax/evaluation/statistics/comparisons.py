@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rocjax.evaluation.statistics.averaging import Averaging
-from rocjax.evaluation.statistics.intervals import LEVEL, adjusted_p_values
 from rocjax.evaluation.statistics.rows import Gap
 from rocjax.evaluation.statistics.simulation import Bools, Floats
+from rocjax.support.intervals import LEVEL, adjusted_p_values
 
 _ROUNDING = 1e-12
 

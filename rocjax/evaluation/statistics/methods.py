@@ -9,9 +9,9 @@ from numpy.random import Generator
 
 from rocjax.evaluation.statistics import simulation
 from rocjax.evaluation.statistics.averaging import Averaging
-from rocjax.evaluation.statistics.intervals import exact_interval, student_interval
 from rocjax.evaluation.statistics.simulation import FlatPools, Floats, Ints, Values
 from rocjax.selection.votes import in_unit_range, weighted_vote
+from rocjax.support.intervals import exact_interval, student_interval
 from rocjax.theory import Ranking
 
 MAX_SIMULATED = 4096

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rocjax.evaluation.statistics.averaging import Averaging
-from rocjax.evaluation.statistics.intervals import Interval, gap_bounds, seed_margin, widened
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import Point
 from rocjax.evaluation.statistics.queries import rank_labels, rank_pools
 from rocjax.evaluation.statistics.simulation import Floats
+from rocjax.support.intervals import Interval, gap_bounds, seed_margin, widened
 from rocjax.theory import rank_ragged
 
 Runs = Mapping[str, Sequence[str]]

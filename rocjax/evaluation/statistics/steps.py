@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rocjax.evaluation.statistics.averaging import Averaging
-from rocjax.evaluation.statistics.intervals import LEVEL, resample_counts
 from rocjax.evaluation.statistics.measured import MeasuredPool, MeasuredPools
 from rocjax.evaluation.statistics.simulation import Bools, Floats, Ints
 from rocjax.support.errors import InputError
+from rocjax.support.intervals import LEVEL, resample_counts
 
 _FOLDS = 10
 _SAME = 1e-5  # the relative difference that float32 and a file's rounding leave

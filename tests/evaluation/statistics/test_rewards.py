@@ -9,8 +9,8 @@ import pytest
 
 from rocjax import InputError, Pool, evaluate
 from rocjax.evaluation import Evaluation, mean_interval, plot_roc, plot_scaling
-from rocjax.evaluation.statistics.intervals import UNBOUNDED
 from rocjax.pools.views import mapped
+from rocjax.support.intervals import UNBOUNDED
 
 
 def graded_pools(queries=12, size=5, scale=1.0, shift=0.0):

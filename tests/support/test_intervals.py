@@ -4,7 +4,7 @@ from scipy import stats
 
 from rocjax import InputError
 from rocjax.evaluation import adjusted_p_values, exact_interval, mean_interval, paired_interval
-from rocjax.evaluation.statistics.intervals import paired_seeds_interval, seeds_interval
+from rocjax.support.intervals import paired_seeds_interval, seeds_interval
 
 
 def coverage(interval, truth):

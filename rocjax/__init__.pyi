@@ -8,6 +8,7 @@ from .objectives import (
     smooth_roc,
     smooth_rs_accuracy,
     smooth_rs_reward,
+    smooth_weighted_accuracy,
 )
 from .pools import Pool, load_pools, open_pools, save_pools, split_pools
 from .support.errors import InputError
@@ -54,6 +55,7 @@ __all__ = [
     "smooth_roc",
     "smooth_rs_accuracy",
     "smooth_rs_reward",
+    "smooth_weighted_accuracy",
     "split_pools",
     "sweep",
     "theory",

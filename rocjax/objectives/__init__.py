@@ -20,6 +20,7 @@ from rocjax.objectives.budget import Budget
 from rocjax.objectives.capped import smooth_capped_rs
 from rocjax.objectives.roc import smooth_roc
 from rocjax.objectives.rs import smooth_rs_accuracy, smooth_rs_reward
+from rocjax.objectives.weighted import smooth_weighted_accuracy
 from rocjax.support.backends import skip_absent_backends
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "smooth_roc",
     "smooth_rs_accuracy",
     "smooth_rs_reward",
+    "smooth_weighted_accuracy",
     "softmax_loss",
     "softmax_mass_loss",
 ]

@@ -12,12 +12,14 @@ exponentially in the spacing, in value and gradient. What is left is to keep the
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from rocjax.objectives.inputs import divide, in_temperatures
 
@@ -29,7 +31,7 @@ _WINDOW = 40
 _BLOCK = 512  # responses worked on at once, unless one pool has more
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """Arrays `[pools, K]`, but `temperature` is `[pools, 1]`."""
 
     scores: Array
@@ -104,10 +106,10 @@ def _on_a_lattice(transform: Callable[..., Any], ns: Array, block: Sequence[Arra
     # The best of N draws of the noise lies about log N temperatures above a score.
     headroom = jnp.log(ns.max()) + TAIL
 
-    def rule(lattice: Callable[[_Block, Array], tuple[Array, Array]]) -> Any:
-        return transform(lambda *arrays: _weigh(*lattice(_Block(*arrays), headroom), ns))
+    def rule(lattice: Callable[[Block, Array], tuple[Array, Array]]) -> Any:
+        return transform(lambda *arrays: _weigh(*lattice(Block(*arrays), headroom), ns))
 
-    pools = _Block(*block)
+    pools = Block(*block)
     rejected = jax.nn.sigmoid(-(_SHORT - 1) * SPACING - pools.heights(headroom))
     below = (pools.classes.sum(-1) * rejected).sum(-1)
     fits = (below ** ns.min() < LEFT_OUT).all()
@@ -130,7 +132,7 @@ def _sigmoid_and_slope(margins: Array) -> tuple[Array, Array]:
     return accept, accept * (1 - accept)
 
 
-def _short_lattice(pools: _Block, headroom: Array) -> tuple[Array, Array]:
+def _short_lattice(pools: Block, headroom: Array) -> tuple[Array, Array]:
     heights, classes = pools.heights(headroom), pools.classes
     depths = SPACING * jnp.arange(_SHORT, dtype=heights.dtype)[None, :, None]
     accept, slope = _sigmoid_and_slope(heights[..., None, :] + depths)
@@ -138,25 +140,44 @@ def _short_lattice(pools: _Block, headroom: Array) -> tuple[Array, Array]:
     return accepted, jnp.matmul(slope, classes, precision="highest")
 
 
-def _long_lattice(pool: _Block, headroom: Array) -> tuple[Array, Array]:
-    """One pool. Positions count lattice cells downwards from the top score's first threshold."""
-    order = jnp.argsort(pool.scores, descending=True)
-    scores, nudge, classes = pool.scores[order], pool.nudge[order], pool.classes[order]
-    gaps = -jnp.diff(scores, prepend=scores[:1])
-    gaps = in_temperatures(gaps, pool.temperature, _WINDOW * SPACING) / SPACING
-    # Whole cells and fractions are summed apart, so that deep positions keep their precision.
-    whole = jnp.round(gaps)
-    fraction = jnp.cumsum(gaps - whole) - nudge / SPACING
-    carry = jnp.floor(fraction)
-    first = jnp.maximum(jnp.cumsum(whole.astype(int)) + carry.astype(int) + 1, 0)
+def _long_lattice(pool: Block, headroom: Array) -> tuple[Array, Array]:
+    lattice = LongLattice.of(pool, headroom, SPACING, _WINDOW)
+    densities = [lattice.density(mass) for mass in lattice.classes.T]
+    return lattice.accepted(lattice.classes.sum(-1)), jnp.stack(densities, axis=-1)
 
-    window = jnp.arange(_WINDOW)[None, :]
-    margins = (window - (fraction - carry)[:, None]) * SPACING - headroom
-    accept, slope = _sigmoid_and_slope(margins)
-    cells = first[:, None] + window
-    empty = jnp.zeros((len(scores) + 1) * _WINDOW, scores.dtype)
-    mass = classes.sum(-1)
-    passed = jnp.cumsum(empty.at[first + _WINDOW].add(mass))
-    accepted = passed.at[cells].add(mass[:, None] * accept)
-    densities = [empty.at[cells].add(column[:, None] * slope) for column in classes.T]
-    return accepted, jnp.stack(densities, axis=-1)
+
+class LongLattice(NamedTuple):
+    """One pool, best first, with the window of thresholds to which each response adds."""
+
+    classes: Float[Array, "k 2"]
+    cells: Int[Array, "k window"]
+    accept: Float[Array, "k window"]
+    slope: Float[Array, "k window"]
+
+    @classmethod
+    def of(cls, pool: Block, headroom: ArrayLike, spacing: float, width: int) -> Self:
+        """Positions count lattice cells downwards from the top score's first threshold."""
+        order = jnp.argsort(pool.scores, descending=True)
+        scores, nudge = pool.scores[order], pool.nudge[order]
+        gaps = -jnp.diff(scores, prepend=scores[:1])
+        gaps = in_temperatures(gaps, pool.temperature, width * spacing) / spacing
+        # Whole cells and fractions are summed apart, so that deep positions keep their precision.
+        whole = jnp.round(gaps)
+        fraction = jnp.cumsum(gaps - whole) - nudge / spacing
+        carry = jnp.floor(fraction)
+        first = jnp.maximum(jnp.cumsum(whole.astype(int)) + carry.astype(int) + 1, 0)
+        window = jnp.arange(width)[None, :]
+        margins = (window - (fraction - carry)[:, None]) * spacing - headroom
+        return cls(pool.classes[order], first[:, None] + window, *_sigmoid_and_slope(margins))
+
+    def accepted(self, mass: Float[Array, " k"]) -> Float[Array, " thresholds"]:
+        """How much of this mass each threshold accepts."""
+        passed = jnp.cumsum(self._zeros().at[self.cells[:, -1] + 1].add(mass))
+        return passed.at[self.cells].add(mass[:, None] * self.accept)
+
+    def density(self, mass: Float[Array, " k"]) -> Float[Array, " thresholds"]:
+        """The rate at which that grows as the threshold falls."""
+        return self._zeros().at[self.cells].add(mass[:, None] * self.slope)
+
+    def _zeros(self) -> Float[Array, " thresholds"]:
+        return jnp.zeros(self.cells.size + self.cells.shape[1], self.accept.dtype)

@@ -19,6 +19,7 @@ OBJECTIVES = {
     "distinct": functools.partial(Budget.parse("bon:2-8").smooth_accuracy, replace=False),
     "crs:2/5": Budget.parse("crs:2/5").smooth_accuracy,
     "capped": lambda *pool, **mask: objectives.smooth_capped_rs(*pool, 0.5, 5, **mask)[0],
+    "weighted": functools.partial(objectives.smooth_weighted_accuracy, weight=lambda u: 1 - u),
     "bce": objectives.bce_loss,
     "bt": objectives.bradley_terry_loss,
     "softmax": objectives.softmax_loss,
@@ -82,7 +83,8 @@ class TestContract:
     def test_bad_values_do_not_pass_for_a_result(self, name, bad):
         scores = np.append(SCORES[:-1], np.float32(bad))
         assert np.isnan(compiled(name)(scores, LABELS, ALL)[0])
-        assert np.isnan(compiled(name)(SCORES, 2 * LABELS - 1, ALL)[0])
+        labels = LABELS + np.float32(bad) if name == "weighted" else 2 * LABELS - 1
+        assert np.isnan(compiled(name)(SCORES, labels, ALL)[0])
 
     def test_bfloat16_is_computed_in_float32(self, name):
         short = jnp.asarray(SCORES, jnp.bfloat16)
@@ -91,7 +93,7 @@ class TestContract:
         np.testing.assert_allclose(value, compiled(name)(np.float32(short), LABELS, ALL)[0], 1e-5)
 
     def test_shapes_must_agree(self, name):
-        with pytest.raises(ValueError, match="labels have shape"):
+        with pytest.raises(ValueError, match=r"(labels|rewards) have shape"):
             OBJECTIVES[name](SCORES, LABELS[:1])
 
 

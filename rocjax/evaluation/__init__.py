@@ -23,7 +23,6 @@ from rocjax.evaluation.figures.style import (
     series_style,
 )
 from rocjax.evaluation.report.page import Facts, Picture, Section, render_page
-from rocjax.evaluation.report.tables import Cell, Table, write_csv
 from rocjax.evaluation.result import Evaluation, evaluate
 from rocjax.evaluation.sweep_result import SweepResult, SweepRow
 from rocjax.support.intervals import (
@@ -35,6 +34,7 @@ from rocjax.support.intervals import (
     paired_seeds_interval,
     seeds_interval,
 )
+from rocjax.support.tables import Cell, Table, write_csv
 
 __all__ = [
     "Cell",

@@ -13,7 +13,6 @@ from rocjax.evaluation.report import groups
 from rocjax.evaluation.report.folder import check_folder, save_report
 from rocjax.evaluation.report.long_form import Record, records
 from rocjax.evaluation.report.summary import main_tables, terminal_text, warnings
-from rocjax.evaluation.report.tables import Table
 from rocjax.evaluation.report.target import statement
 from rocjax.evaluation.statistics.groups import check_fields, field_values, group_pools, members
 from rocjax.evaluation.statistics.measure import measure
@@ -35,6 +34,7 @@ from rocjax.selection.costs import Costs
 from rocjax.support.errors import InputError, check_known
 from rocjax.support.files import PathLike, claim_output
 from rocjax.support.intervals import EXACT_LEVEL, LEVEL
+from rocjax.support.tables import Table
 from rocjax.support.words import counted
 
 if TYPE_CHECKING:

@@ -17,7 +17,6 @@ from rocjax.evaluation.figures.column import Ax
 from rocjax.evaluation.figures.style import save_figure
 from rocjax.evaluation.report import sweep as report
 from rocjax.evaluation.report.page import Picture, Section, render_page
-from rocjax.evaluation.report.tables import Cell, Table, interval_cell, write_csv
 from rocjax.evaluation.statistics.findings import Finding, check_data
 from rocjax.pools import Pool
 from rocjax.pools.splits import query_groups
@@ -32,6 +31,7 @@ from rocjax.support.intervals import (
     paired_seeds_interval,
     seeds_interval,
 )
+from rocjax.support.tables import Cell, Table, interval_cell, write_csv
 from rocjax.support.words import counted, printable
 
 if TYPE_CHECKING:

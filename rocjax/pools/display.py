@@ -1,10 +1,9 @@
 """How a `Pool` looks at the prompt and in a notebook. Only the rows that are shown are read."""
 
-import html
 from collections.abc import Sequence
 from typing import Any
 
-from rocjax.support.html_tables import html_table
+from rocjax.support.tables import Table, html_paragraphs
 from rocjax.support.words import counted, shorten
 
 _ROWS = 10
@@ -38,20 +37,13 @@ def table(pool: Any) -> str:
     columns = [(name, own) for name, own in fields.items() if own is not None]
     columns += pool.scores.items()
     header = _cells(["", *(name for name, _ in columns)])
-    rows = [_cells([at, *(own[at] for _, own in columns)]) for at in range(min(len(pool), _ROWS))]
-    before = [summary(pool)[1:-1], shorten(pool.prompt_text, 300)]
-    after = [f"The first {_ROWS} responses are shown."] if len(pool) > _ROWS else []
-    return html_table(header, rows, _paragraphs(before), _paragraphs(after))
-
-
-def _escaped(text: str) -> str:
-    return html.escape(text.encode(errors="backslashreplace").decode())
+    shown = range(min(len(pool), _ROWS))
+    rows = [_cells([at, *(column[at] for _, column in columns)]) for at in shown]
+    caption = f"The first {_ROWS} responses are shown." if len(pool) > _ROWS else ""
+    before = html_paragraphs([summary(pool)[1:-1], shorten(pool.prompt_text, 300)])
+    return before + Table(header, rows, caption, prose=()).html()
 
 
 def _cells(values: Sequence[Any]) -> list[str]:
     texts = ("" if v is None else f"{v:.4g}" if isinstance(v, float) else v for v in values)
-    return [_escaped(shorten(str(text), 120)) for text in texts]
-
-
-def _paragraphs(texts: Sequence[str]) -> str:
-    return "".join(f"<p>{_escaped(text)}</p>" for text in texts if text)
+    return [shorten(str(text), 120) for text in texts]

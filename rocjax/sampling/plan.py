@@ -12,6 +12,7 @@ from rocjax.selection.answers import WHOLE_RESPONSE
 from rocjax.selection.rule import Rule, is_scored
 from rocjax.support.errors import InputError
 from rocjax.support.files import PathLike, read_json, refuse_existing, write_json
+from rocjax.support.tables import Table
 from rocjax.support.words import counted, printable
 
 if TYPE_CHECKING:  # imported where used, because it brings SciPy and Matplotlib along
@@ -83,8 +84,6 @@ class Plan:
         return printable(f"<Plan: {self._advice()}; {value}, {self.cost.mean:.2f} responses>")
 
     def _repr_html_(self) -> str:
-        from rocjax.evaluation.report.tables import Table
-
         noun, spec = self._target.noun, self._spec
         facts = {
             "rule": str(self.rule),

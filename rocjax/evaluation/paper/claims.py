@@ -8,11 +8,11 @@ import numpy as np
 
 from rocjax import theory
 from rocjax.evaluation.report.summary import shared_note
-from rocjax.evaluation.report.tables import with_interval
 from rocjax.evaluation.result import Evaluation
 from rocjax.evaluation.statistics.queries import rank_pools
 from rocjax.pools.splits import query_groups
 from rocjax.support.intervals import mean_interval, paired_interval
+from rocjax.support.tables import with_interval
 from rocjax.support.words import printable
 from rocjax.theory import RocCurve
 

@@ -12,9 +12,9 @@ from rocjax.evaluation.figures.style import figure_png
 from rocjax.evaluation.paper import claims, empirical, synthetic
 from rocjax.evaluation.report.folder import check_folder, figure_files, text_file, write_folder
 from rocjax.evaluation.report.summary import warnings
-from rocjax.evaluation.report.tables import Table
 from rocjax.evaluation.result import Evaluation, evaluate
 from rocjax.pools import Pool
+from rocjax.support.tables import Table
 
 PAPER_BUDGETS = [1, 2, 3, 4, 6, 8, 10, 12, 16, 25]
 

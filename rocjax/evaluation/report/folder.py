@@ -17,7 +17,6 @@ from rocjax.evaluation.report.csv_files import csv_files
 from rocjax.evaluation.report.page import render_page
 from rocjax.evaluation.report.rules import recommendations
 from rocjax.evaluation.report.sections import sections
-from rocjax.evaluation.report.tables import Table, write_csv
 from rocjax.evaluation.statistics.queries import find_query, typical_query
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
 from rocjax.support.errors import InputError
@@ -30,6 +29,7 @@ from rocjax.support.files import (
     write_json,
     write_text,
 )
+from rocjax.support.tables import Table, write_csv
 from rocjax.support.urls import check_writable
 
 # Lists the files that a report wrote, so that the next one can tell them from the user's.

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Mapping
 
 from rocjax.evaluation.report import rules, steps, summary, target
-from rocjax.evaluation.report.tables import Table
 from rocjax.evaluation.statistics.results import Statistics
+from rocjax.support.tables import Table
 
 
 def file_names(stats: Statistics) -> dict[str, str]:

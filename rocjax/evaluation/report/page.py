@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from rocjax.evaluation.figures.style import figure_png
-from rocjax.evaluation.report.tables import Table
+from rocjax.support.tables import Table
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 import math
 
-from rocjax.evaluation.report.tables import Table, interval_cell, over_interval, with_interval
+from rocjax.evaluation.report.steps import over_interval
 from rocjax.evaluation.statistics.deployment import Deployment, RulePoint
 from rocjax.evaluation.statistics.findings import usable_verifiers
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.selection.rule import KINDS
+from rocjax.support.tables import Table, interval_cell, with_interval
 
 _TYPICAL_BUDGET = 8
 

@@ -7,10 +7,11 @@ from rocjax.evaluation.figures.style import MAX_HIGHLIGHTED, highlighted
 from rocjax.evaluation.report import groups, rules, steps, summary, target
 from rocjax.evaluation.report.explorer import explorer
 from rocjax.evaluation.report.page import Facts, Notices, Picture, Section
-from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
+from rocjax.evaluation.report.steps import over_interval
 from rocjax.evaluation.statistics.methods import METHODS
 from rocjax.evaluation.statistics.queries import worst_responses
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
+from rocjax.support.tables import Cell, Table, interval_cell
 from rocjax.support.words import shorten
 
 CAPTIONS = {

@@ -1,8 +1,15 @@
 """What the report says of step scores."""
 
-from rocjax.evaluation.report.tables import Cell, Table, interval_cell, over_interval
+from typing import Any
+
 from rocjax.evaluation.statistics.results import Statistics
+from rocjax.support.tables import Cell, Table, interval_cell
 from rocjax.support.words import counted
+
+
+def over_interval(mean: float, gap: Any, spec: str) -> Cell:
+    """A value over the interval of a difference, which has `low` and `high` or is None."""
+    return Cell(f"{mean:{spec}}", f"{gap.low:+z{spec}} to {gap.high:+z{spec}}" if gap else "")
 
 
 def only_steps(stats: Statistics) -> bool:

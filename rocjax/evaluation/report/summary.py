@@ -6,11 +6,11 @@ import textwrap
 from collections.abc import Sequence
 
 from rocjax.evaluation.report import rules, steps, target
-from rocjax.evaluation.report.tables import Cell, Table, interval_cell, with_interval
 from rocjax.evaluation.statistics.findings import POOR_SCALING, Finding
 from rocjax.evaluation.statistics.methods import Point
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.selection.search import FEW_QUERIES
+from rocjax.support.tables import Cell, Table, interval_cell, with_interval
 from rocjax.support.words import counted, printable
 
 _MAX_LINES = 3  # of one answer

@@ -1,7 +1,7 @@
 """What the report says when its target is not the labels."""
 
-from rocjax.evaluation.report.tables import Table, interval_cell, with_interval
 from rocjax.evaluation.statistics.results import Statistics
+from rocjax.support.tables import Table, interval_cell, with_interval
 from rocjax.support.words import counted
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import html
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -15,7 +14,7 @@ from rocjax.pools.overlap import seen_before, warn_seen
 from rocjax.pools.pool import Pool, Prompt, given_pool
 from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_note
 from rocjax.support.errors import InputError
-from rocjax.support.html_tables import html_table
+from rocjax.support.tables import Table
 from rocjax.training.runs.config import Config
 from rocjax.training.runs.identity import head_identities
 from rocjax.verifiers.base import Verifier
@@ -178,7 +177,7 @@ class TrainedVerifier:
 
     def _repr_html_(self) -> str:
         facts = {"verifier": self.name} | self._facts()
-        return html_table((), ([html.escape(text) for text in fact] for fact in facts.items()))
+        return Table(["run", ""], list(facts.items()), prose=()).html()
 
 
 def _with_steps(

@@ -1,4 +1,4 @@
-"""Tables, as terminal text, HTML, LaTeX and CSV."""
+"""The one kind of table, as terminal text, Markdown, HTML, LaTeX and CSV."""
 
 import csv
 import dataclasses
@@ -6,16 +6,13 @@ import html
 import io
 import itertools
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-from rocjax.evaluation.report.latex import escaped
 from rocjax.support.files import PathLike, atomic
-from rocjax.support.html_tables import html_table
+from rocjax.support.latex import escaped
 from rocjax.support.words import printable
-
-SIGNED = "+z.3f"  # the format of a difference
 
 # Of one tabular, so that it fits a page with 5.5 inches of text.
 _LATEX_POINTS, _LATEX_ROWS = 397, 20
@@ -55,7 +52,7 @@ class Table:
     """
 
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     caption: str = ""
     prose: Sequence[int] = (0,)
     heading_columns: int = 0
@@ -74,8 +71,7 @@ class Table:
         Returns:
             The header and the rows, one to a line, without the cells' second lines.
         """
-        lines = [list(self.header), *([cell.text for cell in row] for row in self.cells())]
-        lines = [[printable(text) for text in line] for line in lines]
+        lines = [[printable(cell.text) for cell in row] for row in self._with_header()]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join(
             "  ".join(
@@ -85,20 +81,45 @@ class Table:
             for line in lines
         )
 
+    def markdown(self) -> str:
+        """The table in Markdown, with each cell's second line in brackets.
+
+        Returns:
+            The header and the rows, one to a line. All text is escaped.
+        """
+
+        def shown(cell: Cell) -> str:
+            text, detail = (
+                re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", printable(part))
+                for part in (cell.text, cell.detail)
+            )
+            return (f"**{text}**" if cell.strong else text) + (f" ({detail})" if detail else "")
+
+        header, *rows = (list(map(shown, row)) for row in self._with_header())
+        rule = ["---" if i in self.prose else "---:" for i in range(len(header))]
+        return "\n".join(f"| {' | '.join(line)} |" for line in (header, rule, *rows))
+
     def html(self) -> str:
-        """The table as HTML with no style of its own, for a notebook.
+        """The table as HTML with no style of its own, for a page or a notebook.
 
         Returns:
             A `table` element with the caption after it. All text is escaped.
         """
 
-        def shown(cell: Cell) -> str:
-            text = f"<b>{html.escape(cell.text)}</b>" if cell.strong else html.escape(cell.text)
-            return text + (f"<br><small>{html.escape(cell.detail)}</small>" if cell.detail else "")
+        def shown(tag: str, column: int, cell: Cell) -> str:
+            text = f"<strong>{_html(cell.text)}</strong>" if cell.strong else _html(cell.text)
+            text += f"<br><small>{_html(cell.detail)}</small>" if cell.detail else ""
+            kind = ' class="prose"' if column in self.prose else ""
+            return f"<{tag}{kind}>{text}</{tag}>"
 
-        rows = ([shown(cell) for cell in row] for row in self.cells())
-        caption = f"<p><small>{html.escape(self.caption)}</small></p>" if self.caption else ""
-        return html_table([html.escape(name) for name in self.header], rows, after=caption)
+        def line(tag: str, row: Sequence[Cell]) -> str:
+            return f"<tr>{''.join(shown(tag, *cell) for cell in enumerate(row))}</tr>\n"
+
+        header, *rows = self._with_header()
+        body = "".join(line("td", row) for row in rows)
+        caption = f"<p><small>{_html(self.caption)}</small></p>" if self.caption else ""
+        table = f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+        return _without_mathematics(table + caption)
 
     def latex(self) -> str:
         """The table as LaTeX that needs no package, and takes the rules of booktabs if it is there.
@@ -109,25 +130,30 @@ class Table:
         Returns:
             The text to input, with the caption as a comment. All text is escaped.
         """
-        cells, first_value = self.cells(), max(self.heading_columns - 1, *self.prose, -1) + 1
+        rows, first_value = self._with_header(), max(self.heading_columns - 1, *self.prose, -1) + 1
         keys = range(self.heading_columns, first_value)
         values = range(first_value, len(self.header))
         for wrap in _LATEX_WRAPS:
-            points = [self._points(column, cells, wrap) for column in range(len(self.header))]
-            if sum(points[self.heading_columns :]) <= _LATEX_POINTS:
+            points = [self._points(column, rows, wrap) for column in range(len(self.header))]
+            if fits := sum(points[self.heading_columns :]) <= _LATEX_POINTS:
                 break
         room = _LATEX_POINTS - sum(points[column] for column in keys)
         most = max(int(room / max(points[first_value:], default=1)), 1)
-        if sum(points[first_value:]) <= room:
-            most = len(values)
-        width = math.ceil(len(values) / math.ceil(len(values) / most)) if values else 1
+        parts = 1 if fits or not values else math.ceil(len(values) / most)
+        width = math.ceil(len(values) / parts) or 1
         blocks = [
-            self._tabular([*keys, *values[first:][:width]], cells[top:][:_LATEX_ROWS], wrap)
+            self._tabular([*keys, *values[first:][:width]], rows[top:][:_LATEX_ROWS], wrap)
             for first in range(0, len(values) or 1, width)
-            for top in range(0, len(cells) or 1, _LATEX_ROWS)
+            for top in range(1, max(len(rows), 2), _LATEX_ROWS)
         ]
         comment = [f"% {line}" for line in textwrap.wrap(escaped(self.caption), 98)]
         return "\n".join([*comment, _LATEX_RULES + "%", "\n\\par\\medskip\n".join(blocks), ""])
+
+    def _repr_html_(self) -> str:
+        return self.html()
+
+    def _with_header(self) -> list[list[Cell]]:
+        return [list(map(Cell, self.header)), *self.cells()]
 
     def _lines(self, column: int, text: str, wrap: int) -> list[str]:
         """A cell of a `tabular` does not wrap by itself."""
@@ -139,23 +165,23 @@ class Table:
             text, _LATEX_HEADER_WRAP, break_long_words=False, break_on_hyphens=False
         )
 
-    def _points(self, column: int, cells: Sequence[Sequence[Cell]], wrap: int) -> float:
+    def _points(self, column: int, rows: Sequence[Sequence[Cell]], wrap: int) -> float:
         """About how wide LaTeX sets a column."""
-        own = [Cell(self.header[column]), *(row[column] for row in cells)]
-        lines = [line for cell in own for line in self._lines(column, cell.text, wrap)]
-        longest = max(map(len, lines), default=0)
-        return 6 + max(4.8 * longest, *(3.9 * len(cell.detail) for cell in own))
+        cells = [row[column] for row in rows]
+        lines = [line for cell in cells for line in self._lines(column, cell.text, wrap)]
+        details = (3.7 * len(_compact(cell.detail)) for cell in cells)
+        return 6 + max(4.8 * max(map(len, lines), default=0), *details)
 
     def _tabular(self, columns: Sequence[int], rows: Sequence[Sequence[Cell]], wrap: int) -> str:
         align = "".join("l" if i in self.prose else "r" for i in columns)
         lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule"]
-        lines.append(self._latex_row([Cell(name) for name in self.header], columns, wrap))
-        for heading, own in itertools.groupby(rows, lambda row: row[: self.heading_columns]):
+        lines.append(self._latex_row(list(map(Cell, self.header)), columns, wrap))
+        for heading, group in itertools.groupby(rows, lambda row: row[: self.heading_columns]):
             lines.append(r"\midrule")
             if named := [f"{a}: {b.text}" for a, b in zip(self.header, heading, strict=False)]:
                 text = escaped(", ".join(named))
                 lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\textsl{{{text}}}}} \\")
-            lines += [self._latex_row(row, columns, wrap) for row in own]
+            lines += [self._latex_row(row, columns, wrap) for row in group]
         body = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
         return f"\\noindent{{\\small\\setlength{{\\tabcolsep}}{{3pt}}%\n{body}}}"
 
@@ -163,11 +189,17 @@ class Table:
         stacks = []
         for i in columns:
             cell = row[i]
-            parts = self._lines(i, cell.text, wrap)
-            stack = [rf"\textbf{{{own}}}" if cell.strong else own for own in map(escaped, parts)]
-            stacks.append(stack + [rf"{{\scriptsize {escaped(cell.detail)}}}"] * bool(cell.detail))
+            parts = map(escaped, self._lines(i, cell.text, wrap))
+            stack = [rf"\textbf{{{part}}}" if cell.strong else part for part in parts]
+            detail = escaped(_compact(cell.detail))
+            stacks.append([*stack, rf"{{\scriptsize {detail}}}"] if detail else stack)
         lines = itertools.zip_longest(*stacks, fillvalue="")
         return " \\\\[-0.4ex]\n".join(map(" & ".join, lines)) + r" \\"
+
+
+def html_paragraphs(texts: Iterable[str]) -> str:
+    """The paragraphs that a notebook shows beside a table. All text is escaped."""
+    return _without_mathematics("".join(f"<p>{_html(text)}</p>" for text in texts if text))
 
 
 def interval_cell(
@@ -177,17 +209,12 @@ def interval_cell(
     return Cell(f"{mean:{spec}}{mark}", f"{low:{spec}} to {high:{spec}}", strong)
 
 
-def over_interval(mean: float, gap: Any, spec: str) -> Cell:
-    """A value over the interval of a difference, which has `low` and `high` or is None."""
-    return Cell(f"{mean:{spec}}", f"{gap.low:+z{spec}} to {gap.high:+z{spec}}" if gap else "")
-
-
-def with_interval(mean: float, low: float, high: float, spec: str = SIGNED) -> str:
-    """A value and its interval, as a sentence gives them."""
+def with_interval(mean: float, low: float, high: float, spec: str = "+z.3f") -> str:
+    """A value and its interval, as a sentence gives them. The default format is a difference's."""
     return f"{mean:{spec}} ({low:{spec}} to {high:{spec}})"
 
 
-def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a CSV file at full precision, in which a spreadsheet finds no formula.
 
     Text that starts as a formula does gets an apostrophe in front. Numbers are left alone.
@@ -198,14 +225,13 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
         rows: The values, row by row. None is an empty cell.
     """
     buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(map(_escape_formula, header))
-    writer.writerows(map(_escape_formula, row) for row in rows)
+    lines = itertools.chain([header], rows)
+    csv.writer(buffer).writerows(map(_escape_formula, line) for line in lines)
     with atomic(path) as scratch:
         scratch.write_bytes(buffer.getvalue().encode(errors="backslashreplace"))
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, Cell):
         return value
     return Cell(
@@ -213,7 +239,21 @@ def _cell(value: Any) -> Cell:
     )
 
 
-def _escape_formula(value: Any) -> Any:
+def _compact(detail: str) -> str:
+    """An interval of two shares as papers print it, so that more columns fit a page."""
+    return re.sub(r"^0(\.\d+) to 0?(1?\.\d+)$", r"\1–\2", detail)
+
+
+def _html(text: str) -> str:
+    return html.escape(text.encode(errors="backslashreplace").decode())
+
+
+def _without_mathematics(markup: str) -> str:
+    """These classes keep a notebook from reading dollar signs as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+
+
+def _escape_formula(value: object) -> object:
     if isinstance(value, Cell):
         value = value.text
     if isinstance(value, str) and (

@@ -3,8 +3,7 @@ import subprocess
 
 import pytest
 
-from rocjax.evaluation import Cell, Table
-from rocjax.evaluation.report.tables import interval_cell
+from rocjax.support.tables import Cell, Table, interval_cell
 
 NAMES = ["a_b & 5% #1 {x} $y$", r"\input{none} ^~ <|>", "[1] --x", "*é ß α 验 ≥ -1.5", "wordy " * 9]
 TABLE = Table(
@@ -33,6 +32,16 @@ def test_a_table_compiles_fits_the_page_and_keeps_its_text(tmp_path, preamble):
 def test_a_notebook_s_table_holds_no_markup_of_the_user_s():
     page = Table(["<i>"], [[Cell("<b>", "<u>")]], "<s>").html()
     assert not any(tag in page for tag in ("<i>", "<b>", "<u>", "<s>")) and "&lt;u&gt;" in page
+
+
+def test_markdown_keeps_its_columns_and_the_user_s_text():
+    rows = [["a|b\n*c* <i>", interval_cell(0.5, 0.4, 0.6, strong=True)], ["[x](y)", None]]
+    assert Table(["name", "Bo2"], rows).markdown().splitlines() == [
+        "| name | Bo2 |",
+        "| --- | ---: |",
+        r"| a\|b \*c\* \<i\> | **0.500** (0.400 to 0.600) |",
+        r"| \[x\](y) | – |",
+    ]
 
 
 def test_a_group_is_named_once_above_its_rows():

@@ -8,13 +8,25 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rocjax.objectives import pair_sums
-from rocjax.objectives.inputs import MaskedScores, check, divide, prepare, prepare_graded, shares
+from rocjax.objectives.inputs import (
+    Labels,
+    MaskedScores,
+    PerPool,
+    Rewards,
+    Scores,
+    Where,
+    check,
+    divide,
+    prepare,
+    prepare_graded,
+    shares,
+)
 
 _PAIR_ROWS, _PAIRS = 512, 2**20  # the most responses and pairs of a pool to work on at once
 _LARGE_POOL = 2048  # responses, above which a scan is used in place of every pair
 
 
-def bce_loss(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Array:
+def bce_loss(scores: Scores, labels: Labels, *, where: Where | None = None) -> PerPool:
     """Return the binary cross-entropy of the scores as logits, averaged over a pool.
 
     Args:
@@ -33,9 +45,7 @@ def bce_loss(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = 
     return pools.finish((pools.mass * losses).sum(-1))
 
 
-def regression_loss(
-    scores: ArrayLike, rewards: ArrayLike, *, where: ArrayLike | None = None
-) -> Array:
+def regression_loss(scores: Scores, rewards: Rewards, *, where: Where | None = None) -> PerPool:
     """Return the squared error of the scores as predictions of the rewards, averaged over a pool.
 
     Args:
@@ -56,8 +66,8 @@ def regression_loss(
 
 
 def bradley_terry_loss(
-    scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None, graded: bool = False
-) -> Array:
+    scores: Scores, labels: Labels, *, where: Where | None = None, graded: bool = False
+) -> PerPool:
     """Return −log sigmoid(s⁺ − s⁻), averaged over all correct/wrong pairs of a pool.
 
     With rewards, the mean is over the pairs whose rewards differ, and s⁺ has the higher reward.
@@ -89,8 +99,8 @@ def bradley_terry_loss(
 
 
 def partial_auc_loss(
-    scores: ArrayLike, labels: ArrayLike, max_fpr: float = 0.1, *, where: ArrayLike | None = None
-) -> Array:
+    scores: Scores, labels: Labels, max_fpr: float = 0.1, *, where: Where | None = None
+) -> PerPool:
     """Return the logistic surrogate of the area under the ROC curve up to `max_fpr`.
 
     That is Bradley-Terry against only the top-scored `max_fpr` of the wrong responses.
@@ -118,7 +128,7 @@ def partial_auc_loss(
     return _pairwise(pools, wrong * jnp.clip(divide(allowance - higher, tied), 0, 1))
 
 
-def softmax_loss(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Array:
+def softmax_loss(scores: Scores, labels: Labels, *, where: Where | None = None) -> PerPool:
     """Return the listwise loss KL(uniform on the correct responses ‖ softmax of the scores).
 
     A pool with one class has nothing to rank, and its loss is 0.
@@ -142,9 +152,7 @@ def softmax_loss(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | Non
     return pools.finish(jnp.where(pools.base_rate < 1, loss, 0))
 
 
-def softmax_mass_loss(
-    scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None
-) -> Array:
+def softmax_mass_loss(scores: Scores, labels: Labels, *, where: Where | None = None) -> PerPool:
     """Return −log of the mass that the softmax of the scores puts on the correct responses.
 
     Unlike `softmax_loss`, it is content with one correct response at the top. A pool with one class
@@ -169,13 +177,13 @@ def softmax_mass_loss(
 
 
 def lambdarank_loss(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     n: ArrayLike = 16,
     *,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     graded: bool = False,
-) -> Array:
+) -> PerPool:
     """Return LambdaRank for Best-of-N: −Σ |w⁺ − w⁻| · log sigmoid(s⁺ − s⁻) / K.
 
     The sum is over a pool's correct/wrong pairs, and w is the chance that Best-of-N with
@@ -263,9 +271,9 @@ def _against_wrong(pools: MaskedScores, weigh: Callable[..., Array], *facts: Arr
     """
 
     @jax.checkpoint
-    def of_response(own: list[Array]) -> Array:
-        score, *own_facts = (entry[..., None] for entry in own)
-        weights = weigh(*own_facts)
+    def of_response(response: list[Array]) -> Array:
+        score, *its_facts = (entry[..., None] for entry in response)
+        weights = weigh(*its_facts)
         margins = jnp.where(weights > 0, pools.scores - score, 0)
         return (weights * jax.nn.softplus(margins)).sum(-1)
 

@@ -6,21 +6,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from rocjax.objectives.inputs import MaskedScores, check, prepare, prepare_graded
+from rocjax.objectives.inputs import (
+    Labels,
+    MaskedScores,
+    PerPool,
+    Rewards,
+    Scores,
+    Where,
+    check,
+    prepare,
+    prepare_graded,
+)
 from rocjax.objectives.quadrature import best_of_n
 from rocjax.objectives.subsets import best_of_subsets
 
 
 def smooth_bon_accuracy(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     n: ArrayLike,
     *,
     temperature: ArrayLike = 1.0,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     replace: bool = True,
-) -> Array:
+) -> PerPool:
     """Return the noisy verifier's Best-of-N accuracy, ∫ p(u) N (1 − u)^(N − 1) du.
 
     Args:
@@ -49,14 +60,14 @@ def smooth_bon_accuracy(
 
 
 def smooth_bon_reward(
-    scores: ArrayLike,
-    rewards: ArrayLike,
+    scores: Scores,
+    rewards: Rewards,
     n: ArrayLike,
     *,
     temperature: ArrayLike = 1.0,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     replace: bool = True,
-) -> Array:
+) -> PerPool:
     """Return the expected reward of the response that the noisy verifier picks from N draws.
 
     It equals `smooth_bon_accuracy` for rewards of 0 and 1, and has the same error as a share of
@@ -84,7 +95,9 @@ def smooth_bon_reward(
 
 
 @functools.partial(jax.jit, static_argnames="replace")
-def mean_over_ns(pools: MaskedScores, ns: Array, temperature: Array, *, replace: bool) -> Array:
+def mean_over_ns(
+    pools: MaskedScores, ns: Float[Array, " budgets"], temperature: Array, *, replace: bool
+) -> PerPool:
     """Average the accuracy over several N."""
     scores, labels, _ = pools
     ns, temperature = ns.astype(scores.dtype), jnp.asarray(temperature, scores.dtype)

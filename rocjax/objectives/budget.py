@@ -11,7 +11,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rocjax.objectives import bon, capped, rs
-from rocjax.objectives.inputs import MaskedScores, check, prepare, prepare_graded
+from rocjax.objectives.inputs import (
+    Labels,
+    MaskedScores,
+    PerPool,
+    Rewards,
+    Scores,
+    Where,
+    check,
+    prepare,
+    prepare_graded,
+)
 
 Rule = Literal["bon", "rs", "crs"]
 
@@ -68,13 +78,13 @@ class Budget:
 
     def smooth_accuracy(
         self,
-        scores: ArrayLike,
-        labels: ArrayLike,
+        scores: Scores,
+        labels: Labels,
         *,
         temperature: ArrayLike = 1.0,
-        where: ArrayLike | None = None,
+        where: Where | None = None,
         replace: bool = True,
-    ) -> Array:
+    ) -> PerPool:
         """Return each pool's smooth accuracy, averaged over the costs.
 
         For `crs`, all the pools of one call share the threshold that gives their mean cost.
@@ -93,13 +103,13 @@ class Budget:
 
     def smooth_reward(
         self,
-        scores: ArrayLike,
-        rewards: ArrayLike,
+        scores: Scores,
+        rewards: Rewards,
         *,
         temperature: ArrayLike = 1.0,
-        where: ArrayLike | None = None,
+        where: Where | None = None,
         replace: bool = True,
-    ) -> Array:
+    ) -> PerPool:
         """Return each pool's smooth expected reward, averaged over the costs.
 
         It equals `smooth_accuracy` for rewards of 0 and 1.

@@ -4,9 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from rocjax.objectives.inputs import (
+    Labels,
     MaskedScores,
+    PerPool,
+    Scores,
+    Where,
     check,
     in_temperatures,
     prepare,
@@ -20,15 +25,15 @@ from rocjax.objectives.rs import precision
 
 
 def smooth_capped_rs(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     threshold: ArrayLike,
     cap: ArrayLike,
     *,
     temperature: ArrayLike = 1.0,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     graded: bool = False,
-) -> tuple[Array, Array]:
+) -> tuple[PerPool, PerPool]:
     """Return the noisy verifier's `(accuracy, cost)` under capped rejection sampling.
 
     It draws until a noisy score reaches `threshold`, and after `cap` failures returns the best
@@ -62,7 +67,7 @@ def smooth_capped_rs(
 @jax.jit
 def at_threshold(
     pools: MaskedScores, threshold: Array, cap: Array, temperature: Array
-) -> tuple[Array, Array]:
+) -> tuple[PerPool, PerPool]:
     """`smooth_capped_rs` of prepared pools."""
     scores, labels, where = pools
     cap, temperature = jnp.asarray(cap, scores.dtype), jnp.asarray(temperature, scores.dtype)
@@ -98,7 +103,7 @@ def _stopping(margins: Array, mass: Array, cap: Array) -> tuple[Array, Array]:
 @jax.jit
 def threshold_for_cost(
     pools: MaskedScores, mean_cost: Array, cap: Array, temperature: Array
-) -> Array:
+) -> Float[Array, ""]:
     """Return the one threshold at which the pools' mean cost is `mean_cost`.
 
     Its implicit gradient keeps the cost fixed, so ascending the accuracy at this threshold solves

@@ -9,6 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Real, Shaped
+
+# A pool of k responses lies along the last axis.
+Scores = Float[ArrayLike, "*batch k"]
+Labels = Real[ArrayLike, "*batch k"]
+Rewards = Real[ArrayLike, "*batch k"]
+Where = Shaped[ArrayLike, "*batch k"]
+PerPool = Float[Array, "*batch"]
+PerResponse = Float[Array, "*batch k"]
 
 SATURATED = 1e4
 """A distance in temperatures beyond which a sigmoid is 0 or 1 in any precision."""
@@ -23,26 +32,26 @@ class MaskedScores(NamedTuple):
     linear in the labels, so it needs no other code for them.
     """
 
-    scores: Array
-    labels: Array
-    where: Array
+    scores: PerResponse
+    labels: PerResponse
+    where: Bool[Array, "*batch k"]
 
     @property
-    def mass(self) -> Array:
+    def mass(self) -> PerResponse:
         """The chance of drawing each response."""
         return shares(self.where.astype(self.scores.dtype))
 
     @property
-    def base_rate(self) -> Array:
+    def base_rate(self) -> PerPool:
         """The share of correct responses, π."""
         return divide(self.labels.sum(-1), self.where.sum(-1).astype(self.labels.dtype))
 
-    def accuracy(self, value: Array) -> Array:
+    def accuracy(self, value: PerPool) -> PerPool:
         """Finish an accuracy: exactly 0 or 1, with no gradient, where a pool has one class."""
         rate = self.base_rate
         return self.finish(jnp.where((rate > 0) & (rate < 1), value, rate))
 
-    def finish(self, value: Array) -> Array:
+    def finish(self, value: PerPool) -> PerPool:
         """Return NaN for pools with a non-finite score or an invalid label.
 
         Compiled code cannot raise, and a plausible number would hide the fault.
@@ -54,10 +63,10 @@ class MaskedScores(NamedTuple):
 class RewardScale(NamedTuple):
     """Each pool's lowest reward and the distance to its highest, both `[...]`."""
 
-    low: Array
-    span: Array
+    low: PerPool
+    span: PerPool
 
-    def reward(self, accuracy: Array) -> Array:
+    def reward(self, accuracy: PerPool) -> PerPool:
         """Turn the accuracy of pools from `prepare_graded` into their expected reward."""
         return self.low + self.span * accuracy
 
@@ -74,7 +83,7 @@ def prepare_graded(
 ) -> tuple[MaskedScores, RewardScale]:
     """Prepare pools with each one's rewards moved to [0, 1]. The rewards get no gradient."""
     # Rewards that are not yet in JAX are moved in float64, which a large offset does not round.
-    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rewards))
+    in_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(rewards))
     traced_mask = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(where))
     xp: ModuleType = jnp if in_jax or traced_mask else np
     values = xp.asarray(rewards, float)
@@ -89,7 +98,9 @@ def prepare_graded(
     unit = xp.where(xp.isfinite(unit), xp.minimum(unit, 1), _INVALID)
     pools = _masked(scores, jax.lax.stop_gradient(unit), where, "rewards")
     batch, dtype = pools.scores.shape[:-1], pools.scores.dtype
-    scale = RewardScale(*(jnp.broadcast_to(jnp.asarray(own, dtype), batch) for own in (low, span)))
+    scale = RewardScale(
+        *(jnp.broadcast_to(jnp.asarray(part, dtype), batch) for part in (low, span))
+    )
     return pools, jax.lax.stop_gradient(scale)
 
 
@@ -141,7 +152,7 @@ def divide(top: Array, bottom: Array) -> Array:
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)
 
 
-def shares(weights: Array) -> Array:
+def shares(weights: PerResponse) -> PerResponse:
     """Normalise along the pool axis."""
     return divide(weights, weights.sum(-1, keepdims=True))
 

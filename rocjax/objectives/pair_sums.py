@@ -77,8 +77,10 @@ def _within_groups(scores: Array, winners: Array, losers: Array, groups: Array) 
 
     # `associative_scan` does less work, but is unrolled and takes twenty seconds to compile.
     @jax.checkpoint
-    def doubled(own: _Stretch, length: Array) -> tuple[_Stretch, None]:
-        return joined(jax.tree.map(lambda sums: jnp.roll(sums, length, axis=0), own), own), None
+    def doubled(stretch: _Stretch, length: Array) -> tuple[_Stretch, None]:
+        return joined(
+            jax.tree.map(lambda sums: jnp.roll(sums, length, axis=0), stretch), stretch
+        ), None
 
     above, _ = jax.lax.scan(doubled, each, 2 ** jnp.arange(len(scores).bit_length()))
     return (winners * above.excess).sum() + (weights[:, ::-1] * above.tails * coefficients).sum()

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from rocjax.objectives.inputs import divide, in_temperatures
+from rocjax.objectives.inputs import PerPool, PerResponse, divide, in_temperatures
 
 SPACING = 0.8  # in temperatures; the rule's error is about 15 exp(−π² / spacing) = 7e-5
 TAIL = 9.0  # in temperatures; weight of exp(−9) is left out above the lattice
@@ -34,14 +34,14 @@ _BLOCK = 512  # responses worked on at once, unless one pool has more
 class Block(NamedTuple):
     """Arrays `[pools, K]`, but `temperature` is `[pools, 1]`."""
 
-    scores: Array
-    nudge: Array
-    correct_mass: Array
-    wrong_mass: Array
-    temperature: Array
+    scores: Float[Array, "*pools k"]
+    nudge: Float[Array, "*pools k"]
+    correct_mass: Float[Array, "*pools k"]
+    wrong_mass: Float[Array, "*pools k"]
+    temperature: Float[Array, "*pools 1"]
 
     @property
-    def classes(self) -> Array:
+    def classes(self) -> Float[Array, "*pools k 2"]:
         return jnp.stack([self.correct_mass, self.wrong_mass], axis=-1)
 
     def heights(self, headroom: Array) -> Array:
@@ -51,8 +51,13 @@ class Block(NamedTuple):
 
 
 def best_of_n(
-    scores: Array, nudge: Array, labels: Array, mass: Array, ns: Array, temperature: Array
-) -> Array:
+    scores: PerResponse,
+    nudge: PerResponse,
+    labels: PerResponse,
+    mass: PerResponse,
+    ns: Float[Array, " budgets"],
+    temperature: Array,
+) -> PerPool:
     """Return the Best-of-N accuracy of the noisy verifier, averaged over the N in `ns`.
 
     Args:
@@ -117,8 +122,10 @@ def _on_a_lattice(transform: Callable[..., Any], ns: Array, block: Sequence[Arra
     return jax.lax.cond(fits, rule(_short_lattice), rule(long_lattices), *block)
 
 
-def _weigh(accepted: Array, densities: Array, ns: Array) -> Array:
-    """Average p over the lattice, given u `[..., M]` and each class's density `[..., M, 2]`."""
+def _weigh(
+    accepted: Float[Array, "pools m"], densities: Float[Array, "pools m 2"], ns: Array
+) -> Float[Array, " pools"]:
+    """Average p over the lattice, given u and each class's density at its m thresholds."""
     log_rejected = jnp.log1p(-jnp.minimum(accepted, 1 - 1e-6))
     ns = ns.reshape((1,) * accepted.ndim + (-1,))
     weight = (ns * jnp.exp((ns - 1) * log_rejected[..., None])).mean(-1)

@@ -4,18 +4,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from rocjax.objectives.inputs import check, in_temperatures, prepare, shares
+from rocjax.objectives.inputs import Labels, Scores, Where, check, in_temperatures, prepare, shares
 
 
 def smooth_roc(
-    scores: ArrayLike,
-    labels: ArrayLike,
-    thresholds: ArrayLike,
+    scores: Scores,
+    labels: Labels,
+    thresholds: Float[ArrayLike, "..."],
     *,
     temperature: ArrayLike = 1.0,
-    where: ArrayLike | None = None,
-) -> tuple[Array, Array]:
+    where: Where | None = None,
+) -> tuple[Float[Array, "*batch m"], Float[Array, "*batch m"]]:
     """Return `(fpr, tpr)`: the mean of sigmoid((s − t) / temperature) over each class.
 
     Args:

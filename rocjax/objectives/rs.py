@@ -4,9 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool
 
 from rocjax.objectives.inputs import (
+    Labels,
     MaskedScores,
+    PerPool,
+    PerResponse,
+    Rewards,
+    Scores,
+    Where,
     check,
     in_temperatures,
     prepare,
@@ -17,13 +24,13 @@ from rocjax.objectives.roots import bisect, follow
 
 
 def smooth_rs_accuracy(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     cost: ArrayLike,
     *,
     temperature: ArrayLike = 1.0,
-    where: ArrayLike | None = None,
-) -> Array:
+    where: Where | None = None,
+) -> PerPool:
     """Return the noisy verifier's precision at the threshold that accepts one draw in `cost`.
 
     The gradient includes the movement of that threshold.
@@ -48,13 +55,13 @@ def smooth_rs_accuracy(
 
 
 def smooth_rs_reward(
-    scores: ArrayLike,
-    rewards: ArrayLike,
+    scores: Scores,
+    rewards: Rewards,
     cost: ArrayLike,
     *,
     temperature: ArrayLike = 1.0,
-    where: ArrayLike | None = None,
-) -> Array:
+    where: Where | None = None,
+) -> PerPool:
     """Return the mean reward of the draws that the noisy verifier accepts, one in `cost`.
 
     It equals `smooth_rs_accuracy` for rewards of 0 and 1.
@@ -80,7 +87,7 @@ def smooth_rs_reward(
 
 
 @jax.jit
-def at_cost(pools: MaskedScores, cost: Array, temperature: Array) -> Array:
+def at_cost(pools: MaskedScores, cost: Array, temperature: Array) -> PerPool:
     """`smooth_rs_accuracy` of prepared pools."""
     scores, labels, where = pools
     cost, temperature = cost.astype(scores.dtype), jnp.asarray(temperature, scores.dtype)
@@ -108,6 +115,6 @@ def at_cost(pools: MaskedScores, cost: Array, temperature: Array) -> Array:
     return pools.accuracy(jnp.where(cost > 1, value, pools.base_rate))
 
 
-def precision(margins: Array, labels: Array, where: Array) -> Array:
+def precision(margins: PerResponse, labels: PerResponse, where: Bool[Array, "*batch k"]) -> PerPool:
     """The share of correct responses among those accepted, given (s − t) / temperature."""
     return jnp.minimum((shares_from_logs(jax.nn.log_sigmoid(margins), where) * labels).sum(-1), 1)

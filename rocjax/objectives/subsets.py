@@ -18,8 +18,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from rocjax.objectives.inputs import MaskedScores, divide, in_temperatures
+from rocjax.objectives.inputs import MaskedScores, PerPool, divide, in_temperatures
 from rocjax.objectives.quadrature import LEFT_OUT, SPACING, TAIL
 
 _ANGLES = 6  # counting 0; the negative ones are their conjugates
@@ -38,7 +39,9 @@ class _Sums(NamedTuple):
     left: Array
 
 
-def best_of_subsets(pools: MaskedScores, ns: Array, temperature: Array) -> Array:
+def best_of_subsets(
+    pools: MaskedScores, ns: Float[Array, " budgets"], temperature: Array
+) -> PerPool:
     """Return each pool's accuracy, averaged over the N in `ns`. An N above K counts as K."""
     *batch, size = pools.scores.shape
     order = jnp.argsort(pools.scores, axis=-1, descending=True)

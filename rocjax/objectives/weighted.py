@@ -12,9 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Real, Shaped
+from jaxtyping import Float
 
-from rocjax.objectives.inputs import MaskedScores, check, divide, prepare_graded
+from rocjax.objectives.inputs import (
+    Labels,
+    MaskedScores,
+    PerPool,
+    Scores,
+    Where,
+    check,
+    divide,
+    prepare_graded,
+)
 from rocjax.objectives.quadrature import Block, LongLattice
 
 _BINS = 4096  # of u, with edges (i / _BINS)³, so that they are narrow where large budgets look
@@ -24,13 +33,13 @@ _POOLS_AT_ONCE = 32
 
 
 def smooth_weighted_accuracy(
-    scores: Float[ArrayLike, "*batch k"],
-    labels: Real[ArrayLike, "*batch k"],
+    scores: Scores,
+    labels: Labels,
     weight: Callable[[Float[Array, " points"]], Float[ArrayLike, " points"]],
     *,
     temperature: ArrayLike = 1.0,
-    where: Shaped[ArrayLike, "*batch k"] | None = None,
-) -> Float[Array, "*batch"]:
+    where: Where | None = None,
+) -> PerPool:
     """Return the noisy verifier's accuracy under a weight over the ranks, ∫ p(u) w(u) du.
 
     u is a response's quantile from the top, and p(u) the chance that it is correct. Best-of-N has
@@ -80,9 +89,7 @@ def _in_bins(weight: Callable[[Array], ArrayLike], dtype: np.dtype) -> Float[Arr
 
 
 @jax.jit
-def _accuracy(
-    pools: MaskedScores, weights: Float[Array, " bins"], temperature: Array
-) -> Float[Array, "*batch"]:
+def _accuracy(pools: MaskedScores, weights: Float[Array, " bins"], temperature: Array) -> PerPool:
     scores, labels, _ = pools
     edges = jnp.asarray(np.linspace(0, 1, _BINS + 1) ** 3, scores.dtype)
     weights /= (weights * jnp.diff(edges)).sum()

@@ -7,6 +7,7 @@ moments, the extremes of another are a linear programme in m.
 
 import numpy as np
 import scipy
+from jaxtyping import Float, Real
 from numpy.typing import ArrayLike, NDArray
 
 from rocjax.theory import checks
@@ -65,11 +66,11 @@ def _minimise(
 
 
 def concave_bon_band(
-    accuracies: ArrayLike,
+    accuracies: Float[ArrayLike, " m"],
     n: ArrayLike,
     tolerance: ArrayLike = 1e-6,
     *,
-    measured_at: ArrayLike | None = None,
+    measured_at: Real[ArrayLike, " m"] | None = None,
 ) -> tuple[Floats, Floats]:
     """The lowest and highest BoN accuracy at each `n` of any concave curve that fits `accuracies`.
 

@@ -8,14 +8,14 @@ import scipy
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Budgets, Floats, PerBudget
 from rocjax.theory.curve import RocCurve
 from rocjax.theory.weights import for_each, survival
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def bon_integral(curve: RocCurve, n: ArrayLike) -> Floats:
+def bon_integral(curve: RocCurve, n: Budgets) -> PerBudget:
     """BoN accuracy as 1 − (1−π) N ∫ ψ(F)^(N−1) dF, integrated exactly. The form to use.
 
     Args:
@@ -72,7 +72,7 @@ def _correct_wins(curve: RocCurve, k: float, p: float) -> float:
     return 1 - k * float(widths @ loses @ _NODE_WEIGHTS) / 2
 
 
-def bon_binomial(curve: RocCurve, n: ArrayLike) -> Floats:
+def bon_binomial(curve: RocCurve, n: Budgets) -> PerBudget:
     """BoN accuracy as the mean of H(N − p, p) over p ~ Binomial(N, π). Slow for large N.
 
     Args:
@@ -91,7 +91,7 @@ def bon_binomial(curve: RocCurve, n: ArrayLike) -> Floats:
     return for_each(checks.counts("n", n), accuracy)
 
 
-def bon_concave(curve: RocCurve, n: ArrayLike) -> Floats:
+def bon_concave(curve: RocCurve, n: Budgets) -> PerBudget:
     """BoN accuracy as 1 − (1−π) N (N−1) ∫ ψ⁻¹(a) a^(N−2) da.
 
     The paper states this for concave curves. It holds for all, if ψ⁻¹ is constant across each

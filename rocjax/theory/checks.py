@@ -1,9 +1,20 @@
 """Argument checks, shared so that one mistake gives one message everywhere."""
 
 import numpy as np
+from jaxtyping import Float, Real, Shaped
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+
+# A pool of k responses lies along the last axis.
+Scores = Float[ArrayLike, "*batch k"]
+Labels = Real[ArrayLike, "*batch k"]
+Rewards = Real[ArrayLike, "*batch k"]
+Where = Shaped[ArrayLike, "*batch k"]
+PerPool = Float[Floats, "*batch"]
+PerResponse = Float[Floats, "*batch k"]
+Budgets = Real[ArrayLike, "*budgets"]
+PerBudget = Float[Floats, "*budgets"]
 
 
 def numbers(name: str, values: ArrayLike) -> Floats:

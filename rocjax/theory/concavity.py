@@ -6,11 +6,10 @@ falls with N, and RS is at least as accurate at the same cost.
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
 from rocjax.theory.best_of_n import bon_integral
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Budgets, PerBudget
 from rocjax.theory.curve import RocCurve, correctness_at_slope
 from rocjax.theory.rejection_sampling import rs_at_cost
 
@@ -66,7 +65,7 @@ def is_concave(curve: RocCurve, *, tolerance: float = 1e-8) -> bool:
     return bool(max(-origin, corner) <= max(allowed, 1e-6))  # slopes near (1, 1) round coarsely
 
 
-def rs_advantage(curve: RocCurve, n: ArrayLike) -> Floats:
+def rs_advantage(curve: RocCurve, n: Budgets) -> PerBudget:
     """RS accuracy at cost N minus BoN accuracy. On a concave curve it is never negative.
 
     Args:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float, Real, Shaped
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
@@ -29,8 +30,8 @@ class RocCurve:
         (0.7, 3.0, 0.5)
     """
 
-    fpr: Floats
-    tpr: Floats
+    fpr: Float[Floats, " vertices"]
+    tpr: Float[Floats, " vertices"]
     base_rate: float
     end_slopes: tuple[float, float] | None = field(default=None, kw_only=True)
 
@@ -54,7 +55,7 @@ class RocCurve:
                 raise ValueError(f"end_slopes must be two slopes of at least 0, got {ends}")
             object.__setattr__(self, "end_slopes", tuple(ends.tolist()))
 
-    def __call__(self, fpr: ArrayLike) -> Floats:
+    def __call__(self, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, "*points"]:
         """T(F). Where the curve is vertical it is the top, as the paper defines it.
 
         Args:
@@ -83,12 +84,12 @@ class RocCurve:
         return np.interp(at, vertices, self.fpr), np.interp(at, vertices, self.tpr)
 
     @property
-    def accepted(self) -> Floats:
+    def accepted(self) -> Float[Floats, " vertices"]:
         """u = πT + (1−π)F at each vertex: the share of responses that its threshold accepts."""
         return self.base_rate * self.tpr + (1 - self.base_rate) * self.fpr
 
     @property
-    def correctness(self) -> Floats:
+    def correctness(self) -> Float[Floats, " segments"]:
         """p(u) on each piece between two vertices: the chance that a response there is correct."""
         return correctness_at_slope(self.slopes, self.base_rate)
 
@@ -98,7 +99,7 @@ class RocCurve:
         return float(np.trapezoid(self.tpr, self.fpr))
 
     @property
-    def slopes(self) -> Floats:
+    def slopes(self) -> Float[Floats, " segments"]:
         """T' on each piece between two vertices, infinite on a vertical one."""
         with np.errstate(divide="ignore", over="ignore"):
             return np.diff(self.tpr) / np.diff(self.fpr)
@@ -128,7 +129,12 @@ def through(
     return RocCurve(fpr, tpr, base_rate, end_slopes=end_slopes)
 
 
-def roc_curve(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> RocCurve:
+def roc_curve(
+    scores: Float[ArrayLike, " k"],
+    labels: Real[ArrayLike, " k"],
+    *,
+    where: Shaped[ArrayLike, " k"] | None = None,
+) -> RocCurve:
     """The ROC curve of one pool `[K]`, with a vertex for each distinct score.
 
     A pool that lacks either class has no curve, and is a ValueError.

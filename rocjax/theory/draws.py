@@ -1,13 +1,16 @@
 """The chances of drawing the top of a pool, with replacement or without."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from rocjax.theory.checks import Floats
 
 
-def all_miss(size: int, n: Floats, replace: bool) -> Floats:
-    """`[K + 1, B]`: the chance that `n` draws all miss the top r of K responses, r = 0..K."""
+def all_miss(
+    size: int, n: Float[Floats, " budgets"], replace: bool
+) -> Float[Floats, "k+1 budgets"]:
+    """The chance that `n` draws all miss the top r of K responses, r = 0..K."""
     top = np.arange(size, dtype=np.float64)[:, None]
     miss = np.zeros((size + 1, len(n)))
     if replace:

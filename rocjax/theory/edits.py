@@ -8,10 +8,9 @@ Its responses are put in a new order among themselves: "perfect" puts the correc
 from typing import Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Floats, Labels, PerResponse, Scores, Where
 from rocjax.theory.curve import RocCurve, through
 
 Order = Literal["perfect", "chance", "worst"]
@@ -72,13 +71,13 @@ def point_or_vertex(curve: RocCurve, accepted: float) -> tuple[float, float]:
 
 
 def edit_scores(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     region: tuple[float, float],
     to: Order,
     *,
-    where: ArrayLike | None = None,
-) -> Floats:
+    where: Where | None = None,
+) -> PerResponse:
     """New scores `[..., K]`, with one region of each pool reordered by its labels.
 
     The region widens to whole responses and whole groups of tied scores. Scores outside it are

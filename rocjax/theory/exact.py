@@ -9,18 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Labels, PerPool, Rewards, Scores, Where
 from rocjax.theory.ranking import rank
 
 
 def bon_accuracy(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     n: int,
     *,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     replace: bool = True,
-) -> Floats:
+) -> PerPool:
     """The chance that the best-scored of `n` draws from the pool is correct.
 
     With replacement, rank r of K weighs (1 − (r−1)/K)^n − (1 − r/K)^n: the paper's integral on
@@ -47,8 +47,8 @@ def bon_accuracy(
 
 
 def rs_accuracy(
-    scores: ArrayLike, labels: ArrayLike, cost: float, *, where: ArrayLike | None = None
-) -> Floats:
+    scores: Scores, labels: Labels, cost: float, *, where: Where | None = None
+) -> PerPool:
     """The accuracy of rejection sampling that draws `cost` responses on average.
 
     It is the mean label of the top K / `cost` responses, the last one in part. The threshold comes
@@ -72,13 +72,13 @@ def rs_accuracy(
 
 
 def bon_reward(
-    scores: ArrayLike,
-    rewards: ArrayLike,
+    scores: Scores,
+    rewards: Rewards,
     n: int,
     *,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     replace: bool = True,
-) -> Floats:
+) -> PerPool:
     """The expected reward of the best-scored of `n` draws from the pool.
 
     The ranks have the weights of `bon_accuracy`, which it equals for rewards of 0 and 1.
@@ -103,8 +103,8 @@ def bon_reward(
 
 
 def rs_reward(
-    scores: ArrayLike, rewards: ArrayLike, cost: float, *, where: ArrayLike | None = None
-) -> Floats:
+    scores: Scores, rewards: Rewards, cost: float, *, where: Where | None = None
+) -> PerPool:
     """The expected reward of rejection sampling that draws `cost` responses on average.
 
     It is the mean reward of the top K / `cost` responses, the last one in part.
@@ -127,15 +127,15 @@ def rs_reward(
 
 
 def capped_rs(
-    scores: ArrayLike,
-    labels: ArrayLike,
+    scores: Scores,
+    labels: Labels,
     threshold: ArrayLike,
     cap: int,
     *,
-    where: ArrayLike | None = None,
+    where: Where | None = None,
     replace: bool = True,
     graded: bool = False,
-) -> tuple[Floats, Floats]:
+) -> tuple[PerPool, PerPool]:
     """The accuracy and expected cost of rejection sampling with a cap on the draws.
 
     It draws until a score reaches `threshold`, and after `cap` failures returns the best seen. If
@@ -170,8 +170,8 @@ def capped_rs(
 
 
 def pass_at_n(
-    labels: ArrayLike, n: int, *, where: ArrayLike | None = None, replace: bool = True
-) -> Floats:
+    labels: Labels, n: int, *, where: Where | None = None, replace: bool = True
+) -> PerPool:
     """The chance that one of `n` draws is correct: 1 − (1−π)^n with replacement.
 
     Args:
@@ -192,7 +192,7 @@ def pass_at_n(
     return rank(np.zeros(np.shape(labels)), labels, where=where).pass_at(draws, replace=replace)
 
 
-def auroc(scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None) -> Floats:
+def auroc(scores: Scores, labels: Labels, *, where: Where | None = None) -> PerPool:
     """The chance that a correct response outscores an incorrect one, a tie counting half.
 
     It is NaN for a pool that lacks either class.

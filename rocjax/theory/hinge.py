@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Float
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Budgets, Floats, PerBudget
 from rocjax.theory.concavity import concave_hull, is_concave
 from rocjax.theory.curve import RocCurve, through
 from rocjax.theory.weights import for_each
@@ -29,8 +29,8 @@ class HingeMixture:
         array([0.3 , 0.44, 0.65])
     """
 
-    weights: Floats
-    knots: Floats
+    weights: Float[Floats, " hinges"]
+    knots: Float[Floats, " hinges"]
     base_rate: float
 
     def __post_init__(self) -> None:
@@ -51,7 +51,7 @@ class HingeMixture:
         object.__setattr__(self, "knots", x.copy())
         object.__setattr__(self, "base_rate", pi)
 
-    def bon(self, n: ArrayLike) -> Floats:
+    def bon(self, n: Budgets) -> PerBudget:
         """BoN accuracy, 1 − (1−π) Σ wᵢ xᵢ^(N−1), which plainly never falls with N.
 
         Args:

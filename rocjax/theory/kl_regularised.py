@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Floats, PerResponse, Scores, Where
 from rocjax.theory.curve import RocCurve
 from rocjax.theory.rejection_sampling import rs_at_cost
 
 
 def kl_optimum(
-    scores: ArrayLike, threshold: float, beta: float, *, where: ArrayLike | None = None
-) -> Floats:
+    scores: Scores, threshold: float, beta: float, *, where: Where | None = None
+) -> PerResponse:
     """The optimal policy's probability `[..., K]` of each response, the generator being uniform.
 
     As β → 0 it becomes uniform on the accepted responses. If there are none, it is the generator.

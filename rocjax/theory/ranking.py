@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Budgets, Floats, Labels, PerBudget, PerPool, Scores, Where
 from rocjax.theory.draws import all_miss, capped_draws
 
 _MATRIX_ENTRIES = 2**22  # budgets are taken in chunks, so that a weight matrix stays at 32 MB
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class _SortedPools:
     """All pools of one size K, so that they share their weights and need no mask."""
 
     rows: NDArray[np.intp]  # [P], each pool's place in the flattened batch
@@ -58,7 +58,9 @@ class _Block:
         return np.clip(low * (1 - means) + high * means, low, high)
 
 
-def _sort_block(rows: NDArray[np.intp], scores: Floats, labels: Floats, graded: bool) -> _Block:
+def _sort_block(
+    rows: NDArray[np.intp], scores: Floats, labels: Floats, graded: bool
+) -> _SortedPools:
     bounds = None
     if graded:
         bounds = low, high = labels.min(axis=1, keepdims=True), labels.max(axis=1, keepdims=True)
@@ -77,7 +79,7 @@ def _sort_block(rows: NDArray[np.intp], scores: Floats, labels: Floats, graded: 
     correct = np.zeros((len(rows), scores.shape[1] + 1))
     np.cumsum(labels, axis=1, out=correct[:, 1:])
     correct[:, -1] = totals  # a whole number, which a sum of means need not be
-    return _Block(rows, scores, labels, correct, bounds)
+    return _SortedPools(rows, scores, labels, correct, bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Ranking:
     """
 
     shape: tuple[int, ...]
-    _blocks: tuple[_Block, ...]
+    _blocks: tuple[_SortedPools, ...]
     graded: bool = False
 
     @property
@@ -108,11 +110,11 @@ class Ranking:
         return self._each(lambda block: np.full((1, 1), block.size), ()).astype(np.int64)
 
     @property
-    def base_rate(self) -> Floats:
+    def base_rate(self) -> PerPool:
         """π, the share of correct responses in each pool, or its mean reward."""
         return self._each(lambda block: block.rescaled(block.correct[:, -1:] / block.size), ())
 
-    def auroc(self) -> Floats:
+    def auroc(self) -> PerPool:
         """The area under each pool's ROC curve, a tie counting half. NaN with only one class.
 
         Returns:
@@ -120,7 +122,7 @@ class Ranking:
         """
         self._need_labels("A ROC curve")
 
-        def area(block: _Block) -> Floats:
+        def area(block: _SortedPools) -> Floats:
             wins = (1 - block.labels) * (block.correct[:, 1:] - block.labels / 2)
             pairs = block.correct[:, -1:] * (block.size - block.correct[:, -1:])
             return wins.sum(axis=1, keepdims=True) / np.where(pairs > 0, pairs, np.nan)
@@ -139,7 +141,7 @@ class Ranking:
             The accuracies, in the shape `self.shape + n.shape`.
         """
 
-        def accuracy(block: _Block, miss: Floats) -> Floats:
+        def accuracy(block: _SortedPools, miss: Floats) -> Floats:
             # Summed by parts, so that a pool with one class gives exactly 0 or 1.
             return block.labels[:, :1] + np.diff(block.labels, axis=1) @ miss[1:-1]
 
@@ -172,7 +174,7 @@ class Ranking:
         """
         costs = checks.costs(cost)
 
-        def precision(block: _Block) -> Floats:
+        def precision(block: _SortedPools) -> Floats:
             top = np.maximum(block.size / costs.ravel(), 1)
             whole = np.minimum(top.astype(np.intp), block.size - 1)
             total = block.correct[:, whole] + (top - whole) * block.labels[:, whole]
@@ -195,7 +197,7 @@ class Ranking:
             The shares and the precisions, each with the pools' axes and then the thresholds'.
         """
 
-        def share_and_precision(block: _Block, accepted: NDArray[np.intp]) -> list[Floats]:
+        def share_and_precision(block: _SortedPools, accepted: NDArray[np.intp]) -> list[Floats]:
             precision = block.rescaled(block.precision(accepted))
             return [accepted / block.size, np.where(accepted > 0, precision, 0.0)]
 
@@ -223,7 +225,7 @@ class Ranking:
         """
         draws = checks.single("cap", checks.counts("cap", cap))
 
-        def accuracy_and_cost(block: _Block, accepted: NDArray[np.intp]) -> list[Floats]:
+        def accuracy_and_cost(block: _SortedPools, accepted: NDArray[np.intp]) -> list[Floats]:
             stops, cost = capped_draws(accepted, block.size, draws, replace)
             # When every draw fails, the rejected ranks keep their Best-of-cap weights.
             miss = all_miss(block.size, np.array([draws]), replace)[:, 0]
@@ -236,7 +238,7 @@ class Ranking:
 
         return self._over_thresholds(accuracy_and_cost, threshold, per_pool, empty=(0, draws))
 
-    def threshold_for_cost(self, cost: ArrayLike, cap: int, *, replace: bool = True) -> Floats:
+    def threshold_for_cost(self, cost: Budgets, cap: int, *, replace: bool = True) -> PerBudget:
         """The largest one threshold at which capped RS costs at most `cost`, on average.
 
         The mean is over the pools that are not empty.
@@ -282,7 +284,10 @@ class Ranking:
             )
 
     def _each(
-        self, compute: Callable[[_Block], Floats], budgets: tuple[int, ...], empty: float = 0.0
+        self,
+        compute: Callable[[_SortedPools], Floats],
+        budgets: tuple[int, ...],
+        empty: float = 0.0,
     ) -> Floats:
         """Gather each block's `[P, B]` values in the order and shape of the batch."""
         values = np.full((math.prod(self.shape), math.prod(budgets)), empty)
@@ -291,11 +296,11 @@ class Ranking:
         return values.reshape(self.shape + budgets)[()]
 
     def _over_draws(
-        self, compute: Callable[[_Block, Floats], Floats], n: ArrayLike, replace: bool
+        self, compute: Callable[[_SortedPools, Floats], Floats], n: ArrayLike, replace: bool
     ) -> Floats:
         draws = checks.counts("n", n)
 
-        def in_chunks(block: _Block) -> Floats:
+        def in_chunks(block: _SortedPools) -> Floats:
             chunks = np.array_split(draws.ravel(), 1 + draws.size * block.size // _MATRIX_ENTRIES)
             values = [compute(block, all_miss(block.size, n, replace)) for n in chunks]
             return block.rescaled(np.hstack(values))
@@ -304,7 +309,7 @@ class Ranking:
 
     def _over_thresholds(
         self,
-        compute: Callable[[_Block, NDArray[np.intp]], list[Floats]],
+        compute: Callable[[_SortedPools, NDArray[np.intp]], list[Floats]],
         threshold: ArrayLike,
         per_pool: bool,
         empty: tuple[float, float],
@@ -326,7 +331,7 @@ class Ranking:
 
 
 def rank(
-    scores: ArrayLike, labels: ArrayLike, *, where: ArrayLike | None = None, graded: bool = False
+    scores: Scores, labels: Labels, *, where: Where | None = None, graded: bool = False
 ) -> Ranking:
     """Sort pools `[..., K]` once, to evaluate many budgets.
 

@@ -1,15 +1,16 @@
 """Rejection sampling on one query: its cost, its accuracy, and how one buys the other."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Budgets, Floats, PerBudget
 from rocjax.theory.curve import RocCurve, correctness_at_slope
 from rocjax.theory.limit import high_compute_limit
 
 
-def rs_cost(curve: RocCurve, fpr: ArrayLike) -> Floats:
+def rs_cost(curve: RocCurve, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, "*points"]:
     """C(F) = 1 / (πT(F) + (1−π)F): the expected number of samples until one is accepted.
 
     C(0) is the most that is worth spending. It is finite only if T(0) > 0.
@@ -26,7 +27,7 @@ def rs_cost(curve: RocCurve, fpr: ArrayLike) -> Floats:
         return 1 / (pi * curve(f) + (1 - pi) * f)
 
 
-def rs_precision(curve: RocCurve, fpr: ArrayLike) -> Floats:
+def rs_precision(curve: RocCurve, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, "*points"]:
     """A(F) = πT / (πT + (1−π)F): the accuracy at a false positive rate, and at 0 its limit.
 
     Args:
@@ -42,7 +43,7 @@ def rs_precision(curve: RocCurve, fpr: ArrayLike) -> Floats:
         return np.where(f > 0, correct / (correct + (1 - pi) * f), high_compute_limit(curve))[()]
 
 
-def rs_at_cost(curve: RocCurve, cost: ArrayLike) -> Floats:
+def rs_at_cost(curve: RocCurve, cost: Budgets) -> PerBudget:
     """A(C) = C π T(F(C)): the accuracy at an expected cost.
 
     C(F) skips the costs that fall on a vertical piece of the curve. There, and beyond C(0), the
@@ -63,7 +64,7 @@ def rs_at_cost(curve: RocCurve, cost: ArrayLike) -> Floats:
     return np.minimum(costs * curve.base_rate * curve.point(1 / costs)[1], 1)
 
 
-def rs_slope(curve: RocCurve, cost: ArrayLike) -> Floats:
+def rs_slope(curve: RocCurve, cost: Budgets) -> PerBudget:
     """dA/dC = π(1−π)(T − F T') / (πT' + 1 − π). At a vertex it is the slope as the cost grows.
 
     Args:

@@ -5,6 +5,7 @@ A piecewise-linear curve is `RocCurve(fpr, tpr, base_rate)` itself.
 
 import numpy as np
 import scipy
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from rocjax.theory import checks
@@ -137,7 +138,7 @@ def fooled_curve(curve: RocCurve, share: float) -> RocCurve:
 
 def sample_pools(
     curve: RocCurve, queries: int, responses: int, seed: int = 0
-) -> tuple[Floats, NDArray[np.int64]]:
+) -> tuple[Float[Floats, "queries k"], Int[NDArray[np.int64], "queries k"]]:
     """Scores and labels `[queries, responses]`, drawn independently from this curve.
 
     A score is one minus the response's quantile from the top, so scores are uniform on (0, 1].

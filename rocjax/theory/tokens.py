@@ -1,13 +1,16 @@
 """Cost in tokens as well as in samples."""
 
 import numpy as np
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
+from rocjax.theory.checks import Floats, Where
 
 
-def token_cost(samples: ArrayLike, tokens: ArrayLike, *, where: ArrayLike | None = None) -> Floats:
+def token_cost(
+    samples: ArrayLike, tokens: Real[ArrayLike, "*batch k"], *, where: Where | None = None
+) -> Floats:
     """The expected tokens spent: expected samples × the pool's mean tokens, by Wald's identity.
 
     It holds for BoN, RS and capped RS, even if long responses score higher. `tokens` `[..., K]`

@@ -40,10 +40,10 @@ def update(
     clipping, (adam, *stateless) = optimizer
     weights, mu, nu = dict(weights), dict(adam.mu), dict(adam.nu)
     for names in _groups(network):
-        own = [[tree[name] for name in names] for tree in (weights, mu, nu)]
-        own_grads = [grads[name] for name in names]
-        own, count = run(_adamw, mesh, own, adam.count, own_grads, norm, placed)
-        for tree, arrays in zip((weights, mu, nu), own, strict=True):
+        state = [[tree[name] for name in names] for tree in (weights, mu, nu)]
+        stage_grads = [grads[name] for name in names]
+        state, count = run(_adamw, mesh, state, adam.count, stage_grads, norm, placed)
+        for tree, arrays in zip((weights, mu, nu), state, strict=True):
             tree.update(zip(names, arrays, strict=True))
     return weights, (clipping, (optax.ScaleByAdamState(count, mu, nu), *stateless)), norm
 

@@ -50,7 +50,7 @@ class Stage(NamedTuple):
     matrix_dtype: str | None = None
 
 
-class _Whole(nnx.Module):
+class _OneStage(nnx.Module):
     def __init__(self, verifier: "Verifier") -> None:
         self.verifier = verifier
 
@@ -221,7 +221,7 @@ class Verifier(nnx.Module):
         Returns:
             The stages in order. The last returns what `__call__` would.
         """
-        return [Stage(_Whole(self), {"verifier": ()})]
+        return [Stage(_OneStage(self), {"verifier": ()})]
 
 
 _MAX_ROWS = 8192

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import rocjax
 from rocjax.pools import arithmetic_pools
 from rocjax.verifiers.ngram import features, model
-from rocjax.verifiers.ngram.facts import Question, number_facts
+from rocjax.verifiers.ngram.facts import QuestionFacts, number_facts
 from rocjax.verifiers.ngram.numbers import Givens, follow
 
 
@@ -39,7 +39,7 @@ def test_equations_are_read_and_checked(text, expected):
 
 def test_facts_notice_an_unused_number_and_a_dead_end():
     prompt = "ann has 3 bags of 4 nuts, eats 2 and loses 25%. how many are left?"
-    question = Question(prompt, tokens(prompt))
+    question = QuestionFacts(prompt, tokens(prompt))
 
     def facts(response):
         return set(number_facts(question, follow(tokens(response), question.givens)))

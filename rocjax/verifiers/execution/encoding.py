@@ -68,9 +68,9 @@ def encode_pools(model: Verifier, pools: Sequence[Pool]) -> list[Encoded]:
     fresh = {name: at for at, name in enumerate(names) if name not in known}
     encoded = _encode_large(model, pools, fresh) if large else _encode(model, pools, fresh)
     counted = list[Tally]()
-    for name, own in progress_bar(encoded, "encoding", total=len(fresh), unit="pool"):
-        known[name] = own.items, own.item_of
-        counted += _losses(model, own.pool, own.items)
+    for name, found in progress_bar(encoded, "encoding", total=len(fresh), unit="pool"):
+        known[name] = found.items, found.item_of
+        counted += _losses(model, found.pool, found.items)
     tally(counted, len(fresh))
     held = (_without_text(pools, at) if large else pools[at] for at in range(len(pools)))
     return [Encoded(pool, *known[name]) for pool, name in zip(held, names, strict=True)]
@@ -139,8 +139,8 @@ def _encode_large(
 
     def finish_group() -> Iterator[tuple[bytes, Encoded]]:
         encoded = dict(_encode(model, pools, group))
-        items = cache.store({name: own.items for name, own in encoded.items()})
-        return ((name, own._replace(items=items[name])) for name, own in encoded.items())
+        items = cache.store({name: found.items for name, found in encoded.items()})
+        return ((name, found._replace(items=items[name])) for name, found in encoded.items())
 
     for name, at in places.items():
         pool = pools[at]

@@ -56,7 +56,7 @@ class EncodingCache:
     def _columns(self, pools: Sequence[Any]) -> dict[str, pyarrow.Array]:
         if all(isinstance(items, np.ndarray) for items in pools):
             return {_ROW: _rows(pools)}
-        items = [item for own in pools for item in own]
+        items = [item for pool in pools for item in pool]
         if {type(item) for item in items} != {type(self._example)}:
             raise TypeError
         if isinstance(self._example, np.ndarray):

@@ -228,7 +228,7 @@ class Network:
                 self._check_shape(output, micro, {width, self.outputs})
                 found[micro.index[micro.index >= 0]] = output[..., :width][micro.index >= 0]
             flat = np.split(found, ends[:-1])
-            scores += [own[pool.item_of] for own, pool in zip(flat, part, strict=True)]
+            scores += [items[pool.item_of] for items, pool in zip(flat, part, strict=True)]
         return scores
 
     def score_steps(
@@ -239,7 +239,7 @@ class Network:
         assert isinstance(model, StepVerifier)
         for part, outputs in self._parts(model, weights, encoded, auxiliary=False):
             items, start = [item for pool in part for item in pool.items], 0
-            found = dict(own for output in outputs for own in model.step_scores(items, *output))
+            found = dict(pair for output in outputs for pair in model.step_scores(items, *output))
             for pool in part:
                 yield [found[start + at] for at in pool.item_of]
                 start += len(pool.items)

@@ -11,7 +11,7 @@ _QUESTION = 16  # most tokens at the prompt's end that count as its question
 _CONCLUSION = 30  # tokens at the response's end that should answer it
 
 
-class Question:
+class QuestionFacts:
     """What the facts need from a prompt, worked out once for its pool."""
 
     def __init__(self, text: str, tokens: Sequence[str]) -> None:
@@ -33,7 +33,7 @@ def _size(number: float) -> int:
 
 
 def overlap_facts(
-    question: Question, text: str, tokens: Sequence[str], missing: set[str], novel: set[str]
+    question: QuestionFacts, text: str, tokens: Sequence[str], missing: set[str], novel: set[str]
 ) -> Iterator[str]:
     answered = question.asked.intersection(tokens[-_CONCLUSION:])
     yield f"length {_size(len(tokens))}"
@@ -45,7 +45,7 @@ def overlap_facts(
     yield f"quoted {len(text) <= len(question.text) and text in question.text}"
 
 
-def number_facts(question: Question, working: Working) -> Iterator[str]:
+def number_facts(question: QuestionFacts, working: Working) -> Iterator[str]:
     """Whether the given numbers were all used, and the steps hold and lead to the answer."""
     if not working.numbers:
         yield "no number"
@@ -92,7 +92,7 @@ def number_facts(question: Question, working: Working) -> Iterator[str]:
     yield f"answer round {answer % 10 == 0} {answer % 5 == 0} {answer % 2 == 0}"
 
 
-def operations(question: Question, working: Working) -> list[str]:
+def operations(question: QuestionFacts, working: Working) -> list[str]:
     """What was done with each given number, beside the words around it in the prompt."""
     by_form = question.givens.by_form
     uses: set[tuple[Given, str]] = set()

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.verifiers.ngram.facts import Question, number_facts, operations, overlap_facts
+from rocjax.verifiers.ngram.facts import QuestionFacts, number_facts, operations, overlap_facts
 from rocjax.verifiers.ngram.numbers import follow
 
 _TOKEN = re.compile(
@@ -67,7 +67,7 @@ def hashed_features(
     prompt: str, responses: Sequence[str], buckets: int
 ) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
     """Return the buckets of all responses end to end, and how many each has. None comes twice."""
-    question = Question(prompt.lower(), _TOKEN.findall(prompt.lower()))
+    question = QuestionFacts(prompt.lower(), _TOKEN.findall(prompt.lower()))
     tokens_of = functools.cache(_TOKEN.findall)
     streams = [_streams(question, response, tokens_of) for response in responses]
     for_facts, keys = buckets // _FACT_SHARE, []
@@ -93,7 +93,7 @@ def hashed_features(
 
 
 def _streams(
-    question: Question, response: str, tokens_of: Callable[[str], list[str]]
+    question: QuestionFacts, response: str, tokens_of: Callable[[str], list[str]]
 ) -> dict[str, Sequence[str]]:
     text = response.lower()
     # No token holds a space, and words recur, so this is much faster than one search.

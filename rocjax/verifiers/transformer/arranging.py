@@ -48,7 +48,7 @@ class Widths:
         return max(1, -(-tokens // step)) * step
 
 
-class Row(NamedTuple):
+class RowOfTexts(NamedTuple):
     """Some texts in sorted order, and the tokens that each shares with the one before it."""
 
     texts: NDArray[np.intp]
@@ -59,20 +59,20 @@ class Row(NamedTuple):
     def size(self) -> int:
         return int((self.lengths - self.shared).sum())
 
-    def part(self, places: Any, first_shared: int) -> "Row":
+    def part(self, places: Any, first_shared: int) -> "RowOfTexts":
         """Keep the texts at these rising places. Two share the least that those between do."""
         places = np.asarray(places, np.intp)
         shared = np.full(len(places), first_shared)
         if len(places) > 1:
             shared[1:] = np.minimum.reduceat(self.shared[: places[-1] + 1], places[:-1] + 1)
-        return Row(self.texts[places], self.lengths[places], shared)
+        return RowOfTexts(self.texts[places], self.lengths[places], shared)
 
 
-def tree_of(texts: Sequence[NDArray[np.int32]], *, share: bool = True) -> Row:
+def tree_of(texts: Sequence[NDArray[np.int32]], *, share: bool = True) -> RowOfTexts:
     """Return all texts as one row. Its size is the number of tokens that they need."""
     lengths = np.fromiter(map(len, texts), np.intp, len(texts))
     if not share:
-        return Row(np.arange(len(texts)), lengths, np.zeros_like(lengths))
+        return RowOfTexts(np.arange(len(texts)), lengths, np.zeros_like(lengths))
     keys = [ids.astype("<i4", copy=False).tobytes() for ids in texts]
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__), np.intp)
     numbers = (int.from_bytes(keys[at], "little") for at in order)
@@ -81,12 +81,12 @@ def tree_of(texts: Sequence[NDArray[np.int32]], *, share: bool = True) -> Row:
     agreed = [((bits & -bits).bit_length() - 1) // 32 if bits else 2**31 for bits in differences]
     lengths, shared = lengths[order], np.zeros_like(lengths)
     shared[1:] = np.minimum(agreed, np.minimum(lengths[1:], lengths[:-1]))
-    return Row(order, lengths, shared)
+    return RowOfTexts(order, lengths, shared)
 
 
 def arrange(
-    tree: Row, pool_of: NDArray[np.intp], widths: Widths, devices: int
-) -> Iterator[tuple[int, list[Row]]]:
+    tree: RowOfTexts, pool_of: NDArray[np.intp], widths: Widths, devices: int
+) -> Iterator[tuple[int, list[RowOfTexts]]]:
     """Yield each micro-batch's width, and its row for each device. `pool_of` has each text's."""
     if not len(tree.texts):
         return
@@ -111,17 +111,17 @@ def arrange(
 class _Group(NamedTuple):
     """Texts that are best kept together, and the tokens that they need beside the common ones."""
 
-    row: Row
+    row: RowOfTexts
     size: int
     is_rest: bool = False
 
     @classmethod
-    def of(cls, row: Row, places: Any, common: int) -> "_Group":
+    def of(cls, row: RowOfTexts, places: Any, common: int) -> "_Group":
         part = row.part(places, common)
         return cls(part, part.size)
 
 
-def _groups(tree: Row, pools: NDArray[np.intp], common: int) -> list[_Group]:
+def _groups(tree: RowOfTexts, pools: NDArray[np.intp], common: int) -> list[_Group]:
     """Divide the tree where that parts no pool and repeats little."""
     last_place = np.zeros(pools.max() + 1, np.intp)
     np.maximum.at(last_place, pools, tree.texts)
@@ -175,7 +175,7 @@ def _fullest(sizes: Sequence[int], room: int) -> list[int]:
     return chosen
 
 
-def _best_neighbours(row: Row, room: int, common: int) -> tuple[int, int, int]:
+def _best_neighbours(row: RowOfTexts, room: int, common: int) -> tuple[int, int, int]:
     """Return the range of texts that fits and leaves the least to do, and how much less that is."""
     before = np.r_[0, np.cumsum(row.lengths - row.shared)]
     repeated = np.r_[row.shared - common, 0]

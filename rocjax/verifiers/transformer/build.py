@@ -97,7 +97,7 @@ def build(
         columns: The stored scores that a probe also reads.
         shapes_only: Download and read no weights. A frozen backbone then stays in the verifier.
     """
-    options = _own(options)
+    options = _transformer_options(options)
     if options.probe_layers and options.tuning != "frozen":
         raise InputError(
             f"probe_layers needs a frozen backbone, but tuning is {options.tuning!r}. Add "
@@ -132,7 +132,7 @@ def published(
 
     An export reads as many tokens as its run did, unless `max_length` is given.
     """
-    options = dataclasses.replace(_own(options), tuning="full")
+    options = dataclasses.replace(_transformer_options(options), tuning="full")
     found = find_model(model, options.revision)
     options = step_options(options, found.config, steps, model)
     blueprint, weights = _load(found, options, training=False, max_length=max_length)
@@ -159,7 +159,7 @@ def language_model(
     model: str, options: TransformerOptions = PUBLISHED, *, max_length: int | None = None
 ) -> Transformer:
     """Load a decoder from a Hub name or a folder, to score with its mean log-probability."""
-    options = dataclasses.replace(_own(options), tuning="frozen")
+    options = dataclasses.replace(_transformer_options(options), tuning="frozen")
     found = find_model(model, options.revision)
     blueprint, weights = _load(found, options, training=False, max_length=max_length)
     causal = blueprint.reader.architecture.causal
@@ -186,7 +186,7 @@ def restore(
     With `narrow`, it only scores, and holds even those in the dtype of its products.
     """
     columns = getattr(options, "columns", None)  # A run's whole config names a probe's columns.
-    record, origin, options = read_record(folder), str(folder), _own(options)
+    record, origin, options = read_record(folder), str(folder), _transformer_options(options)
     config = read_json(folder / CONFIG_FILE)
     complete = complete_config(config, origin)
     architecture = read_architecture(complete, origin)
@@ -224,7 +224,7 @@ def restore(
     return _tuned(blueprint, weights, seed=0)
 
 
-def _own(options: TransformerOptions) -> TransformerOptions:
+def _transformer_options(options: TransformerOptions) -> TransformerOptions:
     """Drop the other settings of a config, which would make equal verifiers differ."""
     names = [field.name for field in dataclasses.fields(TransformerOptions)]
     given = {name: value for name in names if (value := getattr(options, name)) is not None}

@@ -38,8 +38,8 @@ def write_model(verifier: Transformer, head: int, folder: Path) -> None:
     config |= {"dtype": "float32", TEXT_FORM_KEY: reader.form, TEXT_VERSION_KEY: reader.version}
     traits, classifier = reader.architecture.traits, verifier.blueprint.readout.kind == "head"
     if steps := verifier.blueprint.options.readout == "steps":
-        own, weights = as_token_classifier(verifier.blueprint, weights)
-        config |= own
+        classifier, weights = as_token_classifier(verifier.blueprint, weights)
+        config |= classifier
     elif classifier:
         weights.pop(LM_HEAD, None)
         config |= {

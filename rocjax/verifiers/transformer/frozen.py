@@ -113,7 +113,9 @@ class FeatureStore:
     def __call__(self, texts: Sequence[Sequence[Tokens]]) -> list[NDArray[Any]]:
         """Return `[texts, width]` for each pool."""
         found = {
-            at: own for at, items in enumerate(texts) if (own := self._load(items)) is not None
+            at: of_pool
+            for at, items in enumerate(texts)
+            if (of_pool := self._load(items)) is not None
         }
         if missing := {at: items for at, items in enumerate(texts) if at not in found}:
             ends = list(itertools.accumulate(map(len, missing.values())))
@@ -121,9 +123,9 @@ class FeatureStore:
             devices = self.network.devices.mesh.size
             for rows, index in self.blueprint.batches([*missing.values()], devices):
                 features[index[index >= 0]] = self.run(rows)[: len(index)][index >= 0]
-            for at, own in zip(missing, np.split(features, ends[:-1]), strict=True):
-                found[at] = own
-                self._save(texts[at], own)
+            for at, of_pool in zip(missing, np.split(features, ends[:-1]), strict=True):
+                found[at] = of_pool
+                self._save(texts[at], of_pool)
         return [found[at] for at in range(len(texts))]
 
     def _path(self, items: Sequence[Tokens]) -> Path:

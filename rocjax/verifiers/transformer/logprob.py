@@ -9,8 +9,9 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
-from rocjax.verifiers.transformer.layers import Arithmetic
+from rocjax.verifiers.transformer.layers import LayerConfig
 
 _CPU_PART = 1024  # entries of the vocabulary; their logits then stay in the processor's cache
 _ACCELERATOR_PART = 4096
@@ -18,15 +19,20 @@ _ACCELERATOR_PART = 4096
 _Residuals = tuple[Array, Array, Array, Array]
 
 
-def logits(how: Arithmetic, softcap: float | None, x: Array, rows: Array) -> Array:
-    """From `[n, width]` and some `[entries, width]` of the output matrix to `[n, entries]`."""
-    raw = how.times(x, rows.T)
+def logits(
+    config: LayerConfig,
+    softcap: float | None,
+    x: Float[Array, "n width"],
+    rows: Float[Array, "entries width"],
+) -> Float[Array, "n entries"]:
+    """The logits of some `rows` of the output matrix."""
+    raw = config.times(x, rows.T)
     return raw if softcap is None else softcap * jnp.tanh(raw / softcap)
 
 
-def _parts(how: Arithmetic, table: Array) -> tuple[int, Array]:
+def _parts(config: LayerConfig, table: Array) -> tuple[int, Array]:
     """Return the size of a part, and where each part begins."""
-    size = min(len(table), _CPU_PART if how.platform == "cpu" else _ACCELERATOR_PART)
+    size = min(len(table), _CPU_PART if config.platform == "cpu" else _ACCELERATOR_PART)
     return size, jnp.arange(0, len(table), size)
 
 
@@ -39,15 +45,15 @@ def _part(table: Array, size: int, first: Array) -> tuple[Array, Array, Array]:
 
 
 def _forward(
-    how: Arithmetic, softcap: float | None, x: Array, table: Array, ids: Array
+    config: LayerConfig, softcap: float | None, x: Array, table: Array, ids: Array
 ) -> tuple[Array, _Residuals]:
-    size, firsts = _parts(how, table)
+    size, firsts = _parts(config, table)
 
     def add(totals: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
         _, rows, tokens = _part(table, size, first)
-        own = logits(how, softcap, x, rows)
-        chosen = jnp.where(tokens == ids[:, None], own, 0).sum(-1)
-        normaliser = jax.nn.logsumexp(jnp.where(tokens >= 0, own, -jnp.inf), axis=-1)
+        values = logits(config, softcap, x, rows)
+        chosen = jnp.where(tokens == ids[:, None], values, 0).sum(-1)
+        normaliser = jax.nn.logsumexp(jnp.where(tokens >= 0, values, -jnp.inf), axis=-1)
         return (totals[0] + chosen, jnp.logaddexp(totals[1], normaliser)), None
 
     zeros = jnp.zeros(len(x), jnp.float32)
@@ -56,16 +62,16 @@ def _forward(
 
 
 def _backward(
-    how: Arithmetic, softcap: float | None, residuals: _Residuals, cotangent: Array
+    config: LayerConfig, softcap: float | None, residuals: _Residuals, cotangent: Array
 ) -> tuple[Array, Array, None]:
     x, table, ids, normaliser = residuals
-    size, firsts = _parts(how, table)
+    size, firsts = _parts(config, table)
 
     def add(totals: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
         offset, rows, tokens = _part(table, size, first)
-        own, pullback = jax.vjp(functools.partial(logits, how, softcap), x, rows)
-        chances = jnp.where(tokens >= 0, jnp.exp(own - normaliser[:, None]), 0)
-        by_logit = cotangent[:, None] * ((tokens == ids[:, None]).astype(own.dtype) - chances)
+        values, pullback = jax.vjp(functools.partial(logits, config, softcap), x, rows)
+        chances = jnp.where(tokens >= 0, jnp.exp(values - normaliser[:, None]), 0)
+        by_logit = cotangent[:, None] * ((tokens == ids[:, None]).astype(values.dtype) - chances)
         by_x, by_rows = pullback(by_logit)
         by_rows = jax.lax.dynamic_slice_in_dim(totals[1], offset, size) + by_rows.astype(
             table.dtype
@@ -79,18 +85,22 @@ def _backward(
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def log_probabilities(
-    how: Arithmetic, softcap: float | None, x: Array, table: Array, ids: Array
-) -> Array:
-    """Return the log-probability of each of `ids`, from the `[n, width]` vector that predicts it.
+    config: LayerConfig,
+    softcap: float | None,
+    x: Float[Array, "n width"],
+    table: Float[Array, "vocabulary width"],
+    ids: Int[Array, " n"],
+) -> Float[Array, " n"]:
+    """Return the log-probability of each of `ids`, from the vector that predicts it.
 
     Args:
-        how: The dtype and the device.
+        config: The dtype and the device.
         softcap: The bound that a tanh puts on the logits, if any.
         x: The last layer's output after its norm, at the token before each of `ids`.
-        table: The `[vocabulary, width]` output matrix.
-        ids: `[n]` tokens.
+        table: The output matrix.
+        ids: The tokens.
     """
-    return _forward(how, softcap, x, table, ids)[0]
+    return _forward(config, softcap, x, table, ids)[0]
 
 
 log_probabilities.defvjp(_forward, _backward)

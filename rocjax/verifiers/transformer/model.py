@@ -4,20 +4,21 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float
 
 from rocjax.verifiers.base import Stage
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.layers import (
-    Arithmetic,
     Layer,
+    LayerConfig,
     Linear,
+    NamedWeight,
     Norm,
-    Part,
     dropout,
     optional_norm,
 )
@@ -34,11 +35,13 @@ class Backbone(nnx.Module):
     ) -> None:
         trained = options.tuning == "full"
         weights = weights if trained else narrowed(weights, options.dtype)
-        self.how = Arithmetic(architecture, options.dtype, options.dropout)
-        self.tokens = Part(weights, "tokens", trained=trained)
+        self.config = LayerConfig(architecture, options.dtype, options.dropout)
+        self.tokens = NamedWeight(weights, "tokens", trained=trained)
         learned = not architecture.frequencies
-        self.positions = Part(weights, "positions", trained=trained) if learned else None
-        self.types = Part(weights, "types", trained=trained) if architecture.token_types else None
+        self.positions = NamedWeight(weights, "positions", trained=trained) if learned else None
+        self.types = (
+            NamedWeight(weights, "types", trained=trained) if architecture.token_types else None
+        )
         self.embedding_norm = optional_norm(weights, "embedding_norm", trained=trained)
         # This norm follows the last layer, or the embeddings where layers normalise their output.
         self.norm = Norm(weights, "norm", trained=trained)
@@ -46,7 +49,9 @@ class Backbone(nnx.Module):
             Layer(weights, f"layers.{i}", architecture.attention(i), trained=trained)
             for i in range(architecture.layers)
         )
-        self.lm_head = Part(weights, "lm_head", trained=trained) if LM_HEAD in weights else None
+        self.lm_head = (
+            NamedWeight(weights, "lm_head", trained=trained) if LM_HEAD in weights else None
+        )
         if options.tuning == "lora":
             generator = np.random.default_rng([seed, 1])
             for _, part in _parts(self):
@@ -55,45 +60,45 @@ class Backbone(nnx.Module):
 
     def token_stages(self, mesh: Mesh | None, *, shortcut: bool = False) -> list[Stage]:
         """The embedding and each layer. With `shortcut`, the last gives only the pooled tokens."""
-        how = dataclasses.replace(self.how, mesh=mesh)
-        first_norm = "embedding_norm" if how.architecture.traits.pre_norm else "norm"
+        config = dataclasses.replace(self.config, mesh=mesh)
+        first_norm = "embedding_norm" if config.architecture.traits.pre_norm else "norm"
         tables = {name: ("backbone", name) for name in ("tokens", "positions", "types")}
-        embedding = _Embedding(self, getattr(self, first_norm), how)
+        embedding = _EmbeddingStage(self, getattr(self, first_norm), config)
         stages = [Stage(embedding, tables | {"norm": ("backbone", first_norm)})]
         for i, layer in enumerate(self.layers):
             final = shortcut and i == len(self.layers) - 1
-            block, place = _Block(layer, how, final), {"layer": ("backbone", "layers", i)}
-            stages.append(Stage(block, place, matrix_dtype=how.dtype))
+            block, place = _LayerStage(layer, config, final), {"layer": ("backbone", "layers", i)}
+            stages.append(Stage(block, place, matrix_dtype=config.dtype))
         return stages
 
 
-class _Embedding(nnx.Module):
-    def __init__(self, backbone: Backbone, norm: Norm | None, how: Arithmetic) -> None:
+class _EmbeddingStage(nnx.Module):
+    def __init__(self, backbone: Backbone, norm: Norm | None, config: LayerConfig) -> None:
         self.tokens, self.positions = backbone.tokens, backbone.positions
-        self.types, self.norm, self.how = backbone.types, norm, how
+        self.types, self.norm, self.config = backbone.types, norm, config
 
-    def __call__(self, _: None, rows: Rows, key: jax.Array | None) -> jax.Array:
-        how = self.how
+    def __call__(self, _: None, rows: Rows, key: Array | None) -> Float[Array, "rows tokens width"]:
+        config = self.config
 
-        def look_up(table: Part, index: Any) -> jax.Array:
+        def look_up(table: NamedWeight, index: Any) -> Array:
             return jnp.asarray(table.weight[...])[index].astype(jnp.float32)
 
         x = look_up(self.tokens, rows.ids)
-        if how.architecture.traits.scaled_embeddings:
-            x *= how.architecture.width**0.5
+        if config.architecture.traits.scaled_embeddings:
+            x *= config.architecture.width**0.5
         for table, index in [(self.positions, rows.positions), (self.types, rows.types)]:
             if table is not None:
                 x += look_up(table, index)
-        x = x if self.norm is None else self.norm(x, how)
-        return dropout(x, how.dropout, key)
+        x = x if self.norm is None else self.norm(x, config)
+        return dropout(x, config.dropout, key)
 
 
-class _Block(nnx.Module):
-    def __init__(self, layer: Layer, how: Arithmetic, final: bool) -> None:
-        self.layer, self.how, self.final = layer, how, final
+class _LayerStage(nnx.Module):
+    def __init__(self, layer: Layer, config: LayerConfig, final: bool) -> None:
+        self.layer, self.config, self.final = layer, config, final
 
-    def __call__(self, x: jax.Array, rows: Rows, key: jax.Array | None) -> jax.Array:
-        return self.layer(x, rows, key, self.how, self.final)
+    def __call__(self, x: Array, rows: Rows, key: Array | None) -> Array:
+        return self.layer(x, rows, key, self.config, self.final)
 
 
 def merged_weights(module: nnx.Module) -> Weights:
@@ -106,7 +111,7 @@ def merged_weights(module: nnx.Module) -> Weights:
     return weights
 
 
-def _parts(module: nnx.Module) -> Iterator[tuple[str, Part]]:
+def _parts(module: nnx.Module) -> Iterator[tuple[str, NamedWeight]]:
     for path, part in list(nnx.iter_modules(module)):
-        if isinstance(part, Part):
+        if isinstance(part, NamedWeight):
             yield ".".join(map(str, path)), part

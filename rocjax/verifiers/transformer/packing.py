@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from rocjax.verifiers.base import MicroBatch
 from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.arranging import Row, Widths, arrange, tree_of
+from rocjax.verifiers.transformer.arranging import RowOfTexts, Widths, arrange, tree_of
 from rocjax.verifiers.transformer.text import Tokens
 
 Texts = Sequence[Tokens]
@@ -23,7 +25,7 @@ Texts = Sequence[Tokens]
 
 
 class Rows(NamedTuple):
-    """What a transformer reads. The first six are `[rows, width]`, and the rest `[rows, slots]`.
+    """What a transformer reads. Each text of a row has a slot, which its score fills.
 
     Attributes:
         ids: The tokens.
@@ -37,15 +39,15 @@ class Rows(NamedTuple):
         response_length: The tokens of its response, if they are marked.
     """
 
-    ids: Any
-    positions: Any
-    types: Any
-    first: Any
-    last: Any
-    previous: Any
-    pooled: Any
-    response_end: Any
-    response_length: Any
+    ids: Int[Any, "rows tokens"]
+    positions: Int[Any, "rows tokens"]
+    types: Int[Any, "rows tokens"]
+    first: Int[Any, "rows tokens"]
+    last: Int[Any, "rows tokens"]
+    previous: Int[Any, "rows tokens"]
+    pooled: Int[Any, "rows slots"]
+    response_end: Int[Any, "rows slots"]
+    response_length: Int[Any, "rows slots"]
 
 
 def pack(
@@ -66,7 +68,7 @@ def pack(
 
 
 def _lay_out(
-    items: Sequence[Tokens], row: Row, width: int, slots: int, architecture: Architecture
+    items: Sequence[Tokens], row: RowOfTexts, width: int, slots: int, architecture: Architecture
 ) -> list[NDArray[np.int32]]:
     """Return one row of each field of `Rows`, and of the index."""
     texts, added = [items[at] for at in row.texts], row.lengths - row.shared
@@ -121,19 +123,19 @@ def _last_descendants(previous: NDArray[Any]) -> NDArray[Any]:
 
 
 def over_responses(
-    combine: Callable[[jax.Array, jax.Array], jax.Array],
+    combine: Callable[[Array, Array], Array],
     empty: float,
-    values: jax.Array,
+    values: Float[Array, "rows tokens *features"],
     rows: Rows,
-) -> jax.Array:
-    """Reduce `[rows, width, ...]` over each response's tokens, to `[rows, slots, ...]`.
+) -> Float[Array, "rows slots *features"]:
+    """Reduce the values over each response's tokens.
 
     Round b combines each token's 2^b nearest ancestors, and a response takes the rounds that are
     the bits of its length. So not even its rounding depends on the row's other texts.
     """
 
-    def of_row(values: jax.Array, previous: Any, ends: Any, lengths: Any) -> jax.Array:
-        def double(carry: Any, bit: jax.Array) -> tuple[Any, None]:
+    def of_row(values: Array, previous: Any, ends: Any, lengths: Any) -> Array:
+        def double(carry: Any, bit: Array) -> tuple[Any, None]:
             totals, ends, values, jumps = carry
             used = (lengths >> bit) & 1 == 1
             wide = jnp.expand_dims(used, range(1, totals.ndim))

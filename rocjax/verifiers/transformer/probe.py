@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jax import Array
+from jaxtyping import Float
 from numpy.typing import NDArray
 from pydantic import Field
 from safetensors.numpy import load_file, save_file
@@ -41,8 +43,10 @@ def probed_layers(layers: int, count: int) -> list[int]:
 
 
 @jax.jit
-def _pool_tokens(hidden: jax.Array, rows: Rows) -> jax.Array:
-    """From a layer's output `[rows, width, features]` to `[rows, slots, 3 × features]`."""
+def _pool_tokens(
+    hidden: Float[Array, "rows tokens width"], rows: Rows
+) -> Float[Array, "rows slots 3*width"]:
+    """From a layer's output, the mean and maximum over each response, and its scored token."""
     # Some tokens have a far larger norm than the others, and would decide the mean alone.
     hidden *= jax.lax.rsqrt(jnp.square(hidden).mean(-1, keepdims=True) + 1e-12)
     count = rows.response_length[..., None]
@@ -77,7 +81,7 @@ class ProbeStore(FeatureStore):
         return np.concatenate(pooled, axis=-1)
 
 
-class Columns(NamedTuple):
+class StoredScores(NamedTuple):
     """The stored scores that a probe reads beside its features, and what standardises them."""
 
     names: tuple[str, ...]
@@ -86,15 +90,15 @@ class Columns(NamedTuple):
 
 
 @closed
-class _StoredColumns(TypedDict):
+class _ColumnsFile(TypedDict):
     names: list[str]
     mean: list[Finite]
     scale: list[Annotated[Finite, Field(gt=0)]]
 
 
-def _read_columns(path: Path, expected: Sequence[str] | None) -> Columns:
-    stored = read_checked(_StoredColumns, path)
-    columns = Columns(**{key: tuple(values) for key, values in stored.items()})
+def _read_columns(path: Path, expected: Sequence[str] | None) -> StoredScores:
+    stored = read_checked(_ColumnsFile, path)
+    columns = StoredScores(**{key: tuple(values) for key, values in stored.items()})
     # NumPy would broadcast a single mean or scale over all the columns.
     if len(set(map(len, columns))) > 1:
         raise InputError(f"{path}: names, mean and scale differ in length.")
@@ -113,7 +117,7 @@ class Probe(OnFeatures):
         self,
         store: FeatureStore,
         statistics: Weights,
-        columns: Columns,
+        columns: StoredScores,
         *,
         hidden: int,
         heads: int,
@@ -141,7 +145,7 @@ class Probe(OnFeatures):
     ) -> Self:
         """Start a probe that standardises as these training pools require."""
         means, scales = input_statistics(pools, names) if names else ([], [])
-        columns = Columns(tuple(names), tuple(means), tuple(scales))
+        columns = StoredScores(tuple(names), tuple(means), tuple(scales))
         sample = [distinct_responses(pool)[0] for pool in pools[:: -(-len(pools) // _SAMPLE)]]
         features = np.concatenate(store(store.read(sample)), dtype=np.float32)
         # Inputs of norm 1 let one learning rate suit any width and number of layers.
@@ -180,13 +184,13 @@ class Probe(OnFeatures):
         scores = [standard_inputs(pool, *self.columns) for pool in pools]
         distinct = [distinct_responses(pool) for pool in pools]
         encoded = super().encode_pools([pool for pool, _ in distinct])
-        for own, (_, place), features in zip(scores, distinct, encoded, strict=True):
-            yield np.column_stack([own, features[place]])
+        for columns, (_, place), features in zip(scores, distinct, encoded, strict=True):
+            yield np.column_stack([columns, features[place]])
 
     def encoding_key(self) -> Hashable:
         return super().encoding_key(), self.columns
 
-    def __call__(self, inputs: jax.Array, key: jax.Array | None = None) -> jax.Array:
+    def __call__(self, inputs: Array, key: Array | None = None) -> Array:
         scores, x = jnp.split(self.features(inputs), [len(self.columns.names)], axis=1)
         x = (x.astype(jnp.float32) - self.mean[...]) / self.scale[...]
         x = dropout(x, self.blueprint.options.dropout, key)

@@ -27,7 +27,7 @@ class _LanguageModel(TypedDict):
 
 
 @closed
-class Record(TypedDict):
+class TransformerRecord(TypedDict):
     """Earlier releases wrote none of the optional fields."""
 
     version: Literal[1]
@@ -42,17 +42,19 @@ class Record(TypedDict):
     language_model: NotRequired[_LanguageModel]
 
 
-def read_record(folder: Path) -> Record:
+def read_record(folder: Path) -> TransformerRecord:
     """Read a run's record, and refuse fields that are unknown, missing or of the wrong type."""
     record = read_json(folder / RECORD_FILE)
     for field, newest in (("version", RECORD_VERSION), ("text_version", TEXT_VERSION)):
         found = record.get(field) if isinstance(record, dict) else None
         if isinstance(found, int) and found > newest:
             raise InputError(f"{folder} was written by a newer rocjax. Upgrade to open it.")
-    return checked(Record, record, folder / RECORD_FILE)
+    return checked(TransformerRecord, record, folder / RECORD_FILE)
 
 
-def check_record(record: Record, reader: Reader, options: TransformerOptions, folder: Path) -> None:
+def check_record(
+    record: TransformerRecord, reader: Reader, options: TransformerOptions, folder: Path
+) -> None:
     """Stop if the record contradicts itself, the run's settings or the files beside it."""
     problem = _text_problem(record, reader, options) or _readout_problem(
         record.get("language_model"), reader.architecture, options
@@ -61,7 +63,9 @@ def check_record(record: Record, reader: Reader, options: TransformerOptions, fo
         raise InputError(f"{folder / RECORD_FILE}: {problem}.")
 
 
-def _text_problem(record: Record, reader: Reader, options: TransformerOptions) -> str | None:
+def _text_problem(
+    record: TransformerRecord, reader: Reader, options: TransformerOptions
+) -> str | None:
     if options.text_form not in ("auto", reader.form):
         return f"text_form is {reader.form}, but the run's config has {options.text_form}"
     if reader.form == "trl" and not reader.tokenizer.eos_token:

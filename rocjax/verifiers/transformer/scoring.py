@@ -12,6 +12,7 @@ import numpy as np
 from flax import nnx
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float
 
 from rocjax.verifiers.base import Stage
 from rocjax.verifiers.transformer.architecture import Architecture
@@ -19,10 +20,10 @@ from rocjax.verifiers.transformer.attention.mask import Mask, visible
 from rocjax.verifiers.transformer.attention.tiles import product
 from rocjax.verifiers.transformer.layers import (
     ACTIVATIONS,
-    Arithmetic,
+    LayerConfig,
     Linear,
+    NamedWeight,
     Norm,
-    Part,
     optional_norm,
     pooled_columns,
 )
@@ -57,16 +58,22 @@ class Head(nnx.Module):
         gain = self.readout.gain
         return self.readout.scale * jnp.exp(gain * self.log_scale[...]), gain * self.offset[...]
 
-    def __call__(self, features: Array, mesh: Mesh | None = None, *, auxiliary: bool) -> Array:
-        how, readout = Arithmetic(self.architecture, mesh=mesh), self.readout
+    def __call__(
+        self,
+        features: Float[Array, "*texts features"],
+        mesh: Mesh | None = None,
+        *,
+        auxiliary: bool,
+    ) -> Float[Array, "*texts outputs"]:
+        config, readout = LayerConfig(self.architecture, mesh=mesh), self.readout
         x, others = jnp.split(features, [self.architecture.width], axis=-1)
         scores = jnp.zeros((*x.shape[:-1], self.heads), jnp.float32)
         if self.pooler is not None:
-            x = ACTIVATIONS[self.architecture.pooler_activation](self.pooler(x, how))
+            x = ACTIVATIONS[self.architecture.pooler_activation](self.pooler(x, config))
         if self.pooler_norm is not None:
-            x = self.pooler_norm(x, how)
+            x = self.pooler_norm(x, config)
         if self.score is not None:
-            scores += self.score(x, how)
+            scores += self.score(x, config)
         if readout.kind == "verdict":
             scores += others[..., :1]
         if not (readout.scores_likelihood or auxiliary):
@@ -86,14 +93,14 @@ def readout_stages(
     backbone: Backbone, readout: Readout, head: Head | None, mesh: Mesh | None, auxiliary: bool
 ) -> list[Stage]:
     """From packed rows to each text's scores, or without a `head` to its features."""
-    how = dataclasses.replace(backbone.how, mesh=mesh)
+    config = dataclasses.replace(backbone.config, mesh=mesh)
     auxiliary = auxiliary and readout.log_probabilities
     all_tokens = auxiliary or readout.scores_likelihood
     stages, shortcut = backbone_stages(backbone, mesh, all_tokens=all_tokens)
-    norm = backbone.norm if how.architecture.traits.pre_norm else None
+    norm = backbone.norm if config.architecture.traits.pre_norm else None
     matrix = "tokens" if backbone.lm_head is None else "lm_head"
     table = getattr(backbone, matrix) if all_tokens or readout.answers else None
-    last = _LastStage(norm, table, head, how, readout, shortcut=shortcut, auxiliary=auxiliary)
+    last = _ReadoutStage(norm, table, head, config, readout, shortcut=shortcut, auxiliary=auxiliary)
     places = {"norm": ("backbone", "norm"), "table": ("backbone", matrix), "head": ("head",)}
     return [*stages, Stage(last, places)]
 
@@ -102,7 +109,7 @@ def backbone_stages(
     backbone: Backbone, mesh: Mesh | None, *, all_tokens: bool
 ) -> tuple[list[Stage], bool]:
     """Return the stages below the readout, and whether they give only the pooled tokens."""
-    needs_all = all_tokens or backbone.how.architecture.mean_pooling
+    needs_all = all_tokens or backbone.config.architecture.mean_pooling
     shortcut = not needs_all and _worth_a_last_layer(mesh)
     return backbone.token_stages(mesh, shortcut=shortcut), shortcut
 
@@ -112,20 +119,25 @@ def _worth_a_last_layer(mesh: Mesh | None) -> bool:
     return mesh is None or mesh.devices.flat[0].platform == "cpu"
 
 
-class _LastStage(nnx.Module):
+class _ReadoutStage(nnx.Module):
     def __init__(
         self,
         norm: Norm | None,
-        table: Part | None,
+        table: NamedWeight | None,
         head: Head | None,
-        how: Arithmetic,
+        config: LayerConfig,
         readout: Readout,
         *,
         shortcut: bool,
         auxiliary: bool,
     ) -> None:
         self.norm, self.table, self.head = norm, table, head
-        self.how, self.readout, self.shortcut, self.auxiliary = how, readout, shortcut, auxiliary
+        self.config, self.readout, self.shortcut, self.auxiliary = (
+            config,
+            readout,
+            shortcut,
+            auxiliary,
+        )
 
     def __call__(self, x: Array, rows: Rows, key: Array | None) -> Array:
         features = [self._vectors(x, rows)]
@@ -138,29 +150,40 @@ class _LastStage(nnx.Module):
         joined = jnp.concatenate(features, axis=-1)
         if self.head is None:
             return joined
-        return self.head(joined, self.how.mesh, auxiliary=self.auxiliary)
+        return self.head(joined, self.config.mesh, auxiliary=self.auxiliary)
 
     def _normed(self, x: Array) -> Array:
-        return x if self.norm is None else self.norm(x, self.how)
+        return x if self.norm is None else self.norm(x, self.config)
 
-    def _vectors(self, x: Array, rows: Rows) -> Array:
-        if not self.how.architecture.mean_pooling:
+    def _vectors(
+        self, x: Float[Array, "rows tokens width"], rows: Rows
+    ) -> Float[Array, "rows slots width"]:
+        if not self.config.architecture.mean_pooling:
             return self._normed(x if self.shortcut else pooled_columns(x, rows))
-        own = visible(Mask(rows.first, rows.last, rows.positions, rows.pooled, rows.pooled), None)
-        return product("rst,rtw->rsw", own, self._normed(x)) / own.sum(-1, keepdims=True)
+        in_text = visible(
+            Mask(rows.first, rows.last, rows.positions, rows.pooled, rows.pooled), None
+        )
+        return product("rst,rtw->rsw", in_text, self._normed(x)) / in_text.sum(-1, keepdims=True)
 
-    def _verdicts(self, vectors: Array, table: Array) -> Array:
+    def _verdicts(
+        self, vectors: Float[Array, "rows slots width"], table: Float[Array, "vocabulary width"]
+    ) -> Float[Array, "rows slots 1"]:
         # In bfloat16 the difference of two large logits would tie distinct responses.
-        how = dataclasses.replace(self.how, dtype="float32")
+        config = dataclasses.replace(self.config, dtype="float32")
         answers = table[np.array(self.readout.answers)]
-        both = logits(how, self.readout.softcap, vectors.reshape(-1, vectors.shape[-1]), answers)
+        both = logits(config, self.readout.softcap, vectors.reshape(-1, vectors.shape[-1]), answers)
         return (both[:, 0] - both[:, 1]).reshape(*vectors.shape[:-1], 1)
 
-    def _likelihoods(self, x: Array, table: Array, rows: Rows) -> Array:
+    def _likelihoods(
+        self,
+        x: Float[Array, "rows tokens width"],
+        table: Float[Array, "vocabulary width"],
+        rows: Rows,
+    ) -> Float[Array, "rows slots 2"]:
         before = jax.vmap(lambda row, at: row[at])(self._normed(x), rows.previous)
         flat = before.reshape(-1, x.shape[-1])
         by_token = log_probabilities(
-            self.how, self.readout.softcap, flat, table, jnp.ravel(rows.ids)
+            self.config, self.readout.softcap, flat, table, jnp.ravel(rows.ids)
         ).reshape(rows.ids.shape)
         totals = over_responses(jnp.add, 0, by_token, rows)
         return jnp.stack([totals, jnp.asarray(rows.response_length, jnp.float32)], axis=-1)

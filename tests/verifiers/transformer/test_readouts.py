@@ -20,7 +20,7 @@ from rocjax.training.runs.config import resolve
 from rocjax.verifiers.build import build
 from rocjax.verifiers.transformer import logprob
 from rocjax.verifiers.transformer.export import write_model
-from rocjax.verifiers.transformer.layers import Arithmetic
+from rocjax.verifiers.transformer.layers import LayerConfig
 
 QUESTION = "is the answer ?"
 
@@ -140,10 +140,10 @@ def test_hybrid_starts_as_the_likelihood(decoder, pools, scores):
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_no_pass_holds_a_tokens_logits(dtype):
     tokens, vocabulary = 512, 50_000
-    how, ids = Arithmetic(None, dtype), np.zeros(tokens, np.int32)
+    config, ids = LayerConfig(None, dtype), np.zeros(tokens, np.int32)
 
     def total(x, table):
-        return logprob.log_probabilities(how, None, x, table, ids).sum()
+        return logprob.log_probabilities(config, None, x, table, ids).sum()
 
     shapes = [jax.ShapeDtypeStruct((size, 16), "f4") for size in (tokens, vocabulary)]
     memory = jax.jit(jax.value_and_grad(total, (0, 1))).lower(*shapes).compile().memory_analysis()

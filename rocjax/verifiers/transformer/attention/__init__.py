@@ -4,7 +4,9 @@ import functools
 from typing import Any
 
 import jax
+from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float
 
 from rocjax.verifiers.transformer.attention import blockwise, check, per_text
 from rocjax.verifiers.transformer.attention.mask import Mask
@@ -15,21 +17,21 @@ _MAX_TEXT_AT_ONCE = 512  # On a CPU, an encoder's texts up to this length need n
 
 
 def attend(
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Float[Array, "rows queries heads head_width"],
+    key: Float[Array, "rows keys key_heads head_width"],
+    value: Float[Array, "rows keys key_heads head_width"],
     mask: Mask,
     *,
     window: int | None = None,
     softcap: float | None = None,
     longest: int | None = None,
     mesh: Mesh | None = None,
-) -> jax.Array:
+) -> Float[Array, "rows queries heads head_width"]:
     """Average the values that each query sees, weighted by a softmax of products.
 
     Args:
-        query: `[rows, queries, heads, head_width]`, already scaled.
-        key: `[rows, keys, key_heads, head_width]`, in the same dtype.
+        query: Already scaled.
+        key: In the same dtype.
         value: Like `key`.
         mask: The keys that each query sees, of which there must be at least one.
         window: If given, a query sees only keys that are fewer positions away than this.

@@ -10,26 +10,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
 
 from rocjax.verifiers.transformer.attention import tiles
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
 
 
 def attend(
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Float[Array, "rows queries heads head_width"],
+    key: Float[Array, "rows keys key_heads head_width"],
+    value: Float[Array, "rows keys key_heads head_width"],
     mask: Mask,
     *,
     window: int | None,
     softcap: float | None,
     block: int,
-) -> jax.Array:
+) -> Float[Array, "rows queries heads head_width"]:
     """Masked blocks are left out, by loops whose lengths depend on the mask."""
     rows, _, heads, head_width = query.shape
     key_heads = key.shape[2]
 
-    def in_blocks(x: jax.Array) -> jax.Array:
+    def in_blocks(x: Array) -> Array:
         size = x.shape[1] if x.shape[1] <= block else math.gcd(x.shape[1], block)
         return x.reshape(rows, -1, size, *x.shape[2:]).swapaxes(0, 1)
 
@@ -52,7 +54,7 @@ def attend(
 # are `[blocks, rows, block]`.
 
 
-def needed_blocks(mask: Mask, window: int | None) -> jax.Array:
+def needed_blocks(mask: Mask, window: int | None) -> Bool[Array, "query_blocks key_blocks"]:
     """Return `[query blocks, key blocks]`, false where no row has a pair that is visible."""
     low, high = (jax.tree.map(lambda x, f=f: f(x, -1), mask) for f in (jnp.min, jnp.max))
     needed = (low.first <= high.columns[:, None]) & (low.columns[:, None] <= high.last)
@@ -62,22 +64,24 @@ def needed_blocks(mask: Mask, window: int | None) -> jax.Array:
     return needed.any(-1)
 
 
-def _over_keys(mask: Mask, window: int | None, at: jax.Array, step: Any, start: Any) -> Any:
+def _over_keys(mask: Mask, window: int | None, at: Array, step: Any, start: Any) -> Any:
     """Fold `step(carry, key block, visible pairs)` over what the query block `at` may see."""
-    own = mask._replace(columns=mask.columns[at], query_positions=mask.query_positions[at])
+    block_mask = mask._replace(columns=mask.columns[at], query_positions=mask.query_positions[at])
 
     def visit(block: Any, carry: Any) -> Any:
-        keys = [array[block] for array in own[:3]]
-        return step(carry, block, visible(Mask._make([*keys, *own[3:]]), window))
+        keys = [array[block] for array in block_mask[:3]]
+        return step(carry, block, visible(Mask._make([*keys, *block_mask[3:]]), window))
 
     if (count := len(mask.first)) == 1:
         return visit(0, start)
-    (needed,) = needed_blocks(Mask(*own[:3], *(array[None] for array in own[3:])), window)
+    (needed,) = needed_blocks(
+        Mask(*block_mask[:3], *(array[None] for array in block_mask[3:])), window
+    )
     (blocks,) = jnp.nonzero(needed, size=count)
     return jax.lax.fori_loop(0, needed.sum(), lambda i, carry: visit(blocks[i], carry), start)
 
 
-def _for_all_heads(seen: jax.Array, query: jax.Array) -> jax.Array:
+def _for_all_heads(seen: Array, query: Array) -> Array:
     return jnp.tile(seen, (1, query.shape[-2] // seen.shape[1], 1))[:, None]
 
 
@@ -85,21 +89,21 @@ def _for_all_heads(seen: jax.Array, query: jax.Array) -> jax.Array:
 def _attend(
     window: int | None,
     softcap: float | None,
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Array,
+    key: Array,
+    value: Array,
     mask: Mask,
-) -> jax.Array:
+) -> Array:
     return _forward(window, softcap, query, key, value, mask)[0]
 
 
-def _forward(window: int | None, softcap: float | None, *inputs: Any) -> tuple[jax.Array, Any]:
+def _forward(window: int | None, softcap: float | None, *inputs: Any) -> tuple[Array, Any]:
     query, key, value, mask = inputs
 
-    def one_block(at: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one_block(at: Array) -> tuple[Array, Array]:
         queries = query[at]
 
-        def step(carry: Any, block: Any, seen: jax.Array) -> Any:
+        def step(carry: Any, block: Any, seen: Array) -> Any:
             mixed, total, earlier = carry
             logits = tiles.logits(queries, key[block], softcap)
             logits = jnp.where(_for_all_heads(seen, queries), logits, tiles.MASKED)
@@ -120,23 +124,23 @@ def _forward(window: int | None, softcap: float | None, *inputs: Any) -> tuple[j
 
 
 def _backward(
-    window: int | None, softcap: float | None, kept: Any, cotangent: jax.Array
-) -> tuple[jax.Array | None, ...]:
+    window: int | None, softcap: float | None, kept: Any, cotangent: Array
+) -> tuple[Array | None, ...]:
     query, key, value, mask, mixed, log_total = kept
 
-    def one_block(totals: Any, at: jax.Array) -> tuple[Any, jax.Array]:
-        own = query[at], mixed[at], log_total[at][..., None], cotangent[at]
+    def one_block(totals: Any, at: Array) -> tuple[Any, Array]:
+        of_queries = query[at], mixed[at], log_total[at][..., None], cotangent[at]
 
-        def step(carry: Any, block: Any, seen: jax.Array) -> Any:
+        def step(carry: Any, block: Any, seen: Array) -> Any:
             d_query, *sums = carry
-            seen = _for_all_heads(seen, own[0])
-            more, *parts = tiles.gradients(own, key[block], value[block], seen, softcap)
+            seen = _for_all_heads(seen, of_queries[0])
+            more, *parts = tiles.gradients(of_queries, key[block], value[block], seen, softcap)
             return d_query + more, *(
                 jax.lax.dynamic_update_index_in_dim(total, total[block] + part, block, 0)
                 for total, part in zip(sums, parts, strict=True)
             )
 
-        start = jnp.zeros(own[0].shape, jnp.float32), *totals
+        start = jnp.zeros(of_queries[0].shape, jnp.float32), *totals
         d_query, *totals = _over_keys(mask, window, at, step, start)
         return totals, d_query
 

@@ -63,7 +63,7 @@ def passes(
 
 @functools.cache
 def _passes_everywhere(kernel: Kernel, call: _Call, device: Any) -> bool:
-    """Processes that compiled different programs could wait for each other for ever."""
+    """Processes that compiled different programs could wait for each reference for ever."""
     here = _passes_here(kernel, call, device)
     failed = np.flatnonzero(~multihost_utils.process_allgather(np.bool_(here)))
     if here and failed.size:
@@ -105,8 +105,10 @@ def _errors(kernel: Kernel, call: _Call, device: Any) -> dict[str, float]:
     found = jax.device_get(fused(mask, *arrays))
     expected = jax.device_get(_compile(_plain, call.softcap, host, mask, *exact)(mask, *exact))
     return {
-        name: float(np.linalg.norm(own.astype(np.float32) - other) / np.linalg.norm(other))
-        for name, own, other in zip(_RESULTS, found, expected, strict=True)
+        name: float(
+            np.linalg.norm(result.astype(np.float32) - reference) / np.linalg.norm(reference)
+        )
+        for name, result, reference in zip(_RESULTS, found, expected, strict=True)
     }
 
 

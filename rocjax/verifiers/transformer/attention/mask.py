@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Int
 
 
 class Mask(NamedTuple):
-    """The first three are `[rows, keys]`, and the last two `[rows, queries]`.
+    """The columns that may attend to a key are contiguous, so two numbers describe them.
 
     Attributes:
         first: The first column that may attend to each key.
@@ -17,15 +18,15 @@ class Mask(NamedTuple):
         query_positions: Each query's position in its own text.
     """
 
-    first: jax.Array
-    last: jax.Array
-    key_positions: jax.Array
-    columns: jax.Array
-    query_positions: jax.Array
+    first: Int[Array, "rows keys"]
+    last: Int[Array, "rows keys"]
+    key_positions: Int[Array, "rows keys"]
+    columns: Int[Array, "rows queries"]
+    query_positions: Int[Array, "rows queries"]
 
 
-def visible(mask: Mask, window: int | None) -> jax.Array:
-    """Return `[rows, queries, keys]`."""
+def visible(mask: Mask, window: int | None) -> Bool[Array, "rows queries keys"]:
+    """Whether each query sees each key."""
     columns = mask.columns[:, :, None]
     seen = (mask.first[:, None] <= columns) & (columns <= mask.last[:, None])
     if window is not None:

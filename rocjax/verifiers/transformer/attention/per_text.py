@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from rocjax.verifiers.transformer.attention import tiles
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
@@ -17,15 +19,15 @@ _SIZES = (96, 144, 192, 288)
 
 
 def attend(
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Float[Array, "rows queries heads head_width"],
+    key: Float[Array, "rows keys key_heads head_width"],
+    value: Float[Array, "rows keys key_heads head_width"],
     mask: Mask,
     *,
     window: int | None,
     softcap: float | None,
     longest: int,
-) -> jax.Array:
+) -> Float[Array, "rows queries heads head_width"]:
     """The three arrays have one shape, and its rows hold texts of up to `longest` side by side."""
     return _attend(window, softcap, longest, query, key, value, mask)
 
@@ -48,14 +50,14 @@ def _over_texts(
         def one(number: Any, written: Any, size: int = size, at: Any = (rows, starts)) -> Any:
             row, start = (array[number] for array in at)
 
-            def part(x: jax.Array) -> jax.Array:
+            def part(x: Array) -> Array:
                 # Near the end of a row, the slice starts earlier.
                 corner = row, start, *[0] * (x.ndim - 2)
                 return jax.lax.dynamic_slice(x, corner, (1, size, *x.shape[2:]))
 
-            def put(whole: jax.Array, new: jax.Array) -> jax.Array:
-                own = (around.first == start)[..., None, None]
-                merged = jnp.where(own, new.swapaxes(0, 1), part(whole))
+            def put(whole: Array, new: Array) -> Array:
+                in_text = (around.first == start)[..., None, None]
+                merged = jnp.where(in_text, new.swapaxes(0, 1), part(whole))
                 return jax.lax.dynamic_update_slice(whole, merged, (row, start, 0, 0))
 
             around = jax.tree.map(part, mask)
@@ -71,20 +73,20 @@ def _attend(
     window: int | None,
     softcap: float | None,
     longest: int,
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Array,
+    key: Array,
+    value: Array,
     mask: Mask,
-) -> jax.Array:
+) -> Array:
     return _forward(window, softcap, longest, query, key, value, mask)[0]
 
 
 def _forward(
     window: int | None, softcap: float | None, longest: int, *inputs: Any
-) -> tuple[jax.Array, Any]:
+) -> tuple[Array, Any]:
     *read, mask = inputs
 
-    def step(seen: jax.Array, query: jax.Array, key: jax.Array, value: jax.Array) -> Any:
+    def step(seen: Array, query: Array, key: Array, value: Array) -> Any:
         return tiles.softmax(query, key, value, seen, softcap)
 
     alone = read[2], jnp.zeros((*read[0].shape[:3], 1), jnp.float32)
@@ -93,13 +95,11 @@ def _forward(
 
 
 def _backward(
-    window: int | None, softcap: float | None, longest: int, kept: Any, cotangent: jax.Array
-) -> tuple[jax.Array | None, ...]:
+    window: int | None, softcap: float | None, longest: int, kept: Any, cotangent: Array
+) -> tuple[Array | None, ...]:
     read, mask = kept
 
-    def step(
-        seen: jax.Array, query: jax.Array, key: jax.Array, value: jax.Array, *rest: Any
-    ) -> Any:
+    def step(seen: Array, query: Array, key: Array, value: Array, *rest: Any) -> Any:
         d_query, d_key, d_value = tiles.gradients((query, *rest), key, value, seen, softcap)
         return d_query, d_key.mT, d_value.mT
 

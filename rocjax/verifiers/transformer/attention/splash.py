@@ -11,7 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.experimental.pallas.ops.tpu import splash_attention
+from jaxtyping import Float
 
 from rocjax.verifiers.transformer.attention.mask import Mask, visible
 from rocjax.verifiers.transformer.attention.scopes import in_both_passes
@@ -24,7 +26,7 @@ _MAX_CHUNK = 1024
 _RESIDUALS = "splash_residuals"  # the kernel's output, and the log of each softmax's total
 
 
-def supports(query: jax.Array, key: jax.Array) -> bool:
+def supports(query: Array, key: Array) -> bool:
     """Whether `attend` takes arrays of these shapes and dtypes."""
     _, width, _, head_width = query.shape
     return (
@@ -37,15 +39,15 @@ def supports(query: jax.Array, key: jax.Array) -> bool:
 
 
 def attend(
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Float[Array, "rows queries heads head_width"],
+    key: Float[Array, "rows keys key_heads head_width"],
+    value: Float[Array, "rows keys key_heads head_width"],
     mask: Mask,
     *,
     window: int | None,
     softcap: float | None,
     interpret: bool = False,
-) -> jax.Array:
+) -> Float[Array, "rows queries heads head_width"]:
     """Attend as the package's `attend` does. With `interpret`, the kernel needs no TPU.
 
     The compiler cannot partition the kernel, so on several devices call this inside
@@ -56,14 +58,14 @@ def attend(
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _attend(
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Array,
+    key: Array,
+    value: Array,
     mask: Mask,
     window: int | None,
     softcap: float | None,
     interpret: bool,
-) -> jax.Array:
+) -> Array:
     rows, width = query.shape[:2]
     chunk = width if width <= _MAX_UNSPLIT_WIDTH else math.gcd(width, _MAX_CHUNK)
     dtype, shape = query.dtype, query.shape
@@ -71,10 +73,10 @@ def _attend(
         # The chunks' gradients are summed in this dtype, and bfloat16 would lose the small ones.
         key, value = key.astype(jnp.float32), value.astype(jnp.float32)
 
-    def split(x: jax.Array) -> jax.Array:
+    def split(x: Array) -> Array:
         return x.reshape(rows, -1, chunk, *x.shape[2:])
 
-    def all_rows(*inputs: Any) -> jax.Array:
+    def all_rows(*inputs: Any) -> Array:
         one = functools.partial(_attend_row, window=window, softcap=softcap, interpret=interpret)
         return jax.lax.map(lambda row: one(*row), inputs)
 
@@ -90,20 +92,20 @@ def _attend(
 
 
 def _attend_row(
-    query: jax.Array,
-    key: jax.Array,
-    value: jax.Array,
+    query: Array,
+    key: Array,
+    value: Array,
     mask: Mask,
     window: int | None,
     softcap: float | None,
     interpret: bool,
-) -> jax.Array:
+) -> Array:
     """Attend in one row, with `query` as `[chunks, heads, chunk, head_width]`."""
 
     @functools.partial(
         jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(_RESIDUALS)
     )
-    def one_chunk(inputs: tuple[jax.Array, ...]) -> jax.Array:
+    def one_chunk(inputs: tuple[Array, ...]) -> Array:
         queries, columns, positions = inputs
         part = mask._replace(columns=columns, query_positions=positions)
         # The kernel shares a mask among all heads if its first axis has size one.
@@ -114,7 +116,7 @@ def _attend_row(
     return jax.lax.map(one_chunk, (query, mask.columns, mask.query_positions))
 
 
-def _make_kernel(seen: jax.Array, softcap: float | None, interpret: bool) -> Any:
+def _make_kernel(seen: Array, softcap: float | None, interpret: bool) -> Any:
     block = math.gcd(seen.shape[1], _MAX_BLOCK)
     kernel = splash_attention.make_splash_mha_single_device(
         seen,

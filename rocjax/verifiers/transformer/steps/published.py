@@ -63,7 +63,7 @@ def with_tag(
     if config.get("final_logit_softcapping"):
         raise InputError(f"{origin} caps its logits, which is not supported with step_tag.")
     reader = TagReader(
-        **{own.name: getattr(reader, own.name) for own in dataclasses.fields(reader)}
+        **{field.name: getattr(reader, field.name) for field in dataclasses.fields(reader)}
     )
     good, bad = (reader.token_after_tag(word, origin) for word in given.tokens or ("+", "-"))
     if good == bad:

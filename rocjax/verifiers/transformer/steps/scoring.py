@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rocjax.pools.pool import Pool
 from rocjax.verifiers.base import MicroBatch, Stage
 from rocjax.verifiers.step_verifier import StepScores, StepVerifier
-from rocjax.verifiers.transformer.layers import Arithmetic, Norm, pooled_columns
+from rocjax.verifiers.transformer.layers import LayerConfig, Norm, pooled_columns
 from rocjax.verifiers.transformer.packing import Rows
 from rocjax.verifiers.transformer.scoring import Head, backbone_stages
 from rocjax.verifiers.transformer.steps.text import UNLABELLED, StepReader, StepTokens
@@ -100,18 +100,18 @@ def smooth_score(logits: Array, where: Array, reduce: str) -> Array:
     return jnp.where(where.any(-1), score, 0)
 
 
-class _LastStage(nnx.Module):
+class _StepStage(nnx.Module):
     """Gives `[rows, reads, heads]` logits, or with `reduce` the outputs that the losses read."""
 
     def __init__(
-        self, norm: Norm, head: Head, how: Arithmetic, reduce: str | None, *, shortcut: bool
+        self, norm: Norm, head: Head, config: LayerConfig, reduce: str | None, *, shortcut: bool
     ) -> None:
         self.norm, self.head = norm, head
-        self.how, self.reduce, self.shortcut = how, reduce, shortcut
+        self.config, self.reduce, self.shortcut = config, reduce, shortcut
 
     def __call__(self, x: Array, rows: StepRows, key: Array | None) -> Array:
-        vectors = self.norm(x if self.shortcut else pooled_columns(x, rows), self.how)
-        logits = self.head(vectors, self.how.mesh, auxiliary=False)
+        vectors = self.norm(x if self.shortcut else pooled_columns(x, rows), self.config)
+        logits = self.head(vectors, self.config.mesh, auxiliary=False)
         if self.reduce is None:
             return logits
         # [rows, slots, heads, steps]
@@ -146,15 +146,15 @@ class StepTransformer(TunedTransformer, StepVerifier):
         return pool.take(np.unique(place, return_index=True)[1]), place
 
     def collate_for(self, encoded: Sequence[Sequence[Any]], devices: int) -> Iterator[MicroBatch]:
-        items = [item for own in encoded for item in own]
+        items = [item for pool in encoded for item in pool]
         texts = [[Tokens(item.ids) for item in pool] for pool in encoded]
         return (with_steps(micro, items) for micro in super().collate_for(texts, devices))
 
     def split_stages(self, mesh: Mesh | None, auxiliary: bool) -> list[Stage]:
         stages, shortcut = backbone_stages(self.backbone, mesh, all_tokens=False)
-        how = dataclasses.replace(self.backbone.how, mesh=mesh)
+        config = dataclasses.replace(self.backbone.config, mesh=mesh)
         reduce = self.blueprint.options.step_reduce if auxiliary else None
-        last = _LastStage(self.backbone.norm, self.head, how, reduce, shortcut=shortcut)
+        last = _StepStage(self.backbone.norm, self.head, config, reduce, shortcut=shortcut)
         places = {"norm": ("backbone", "norm"), "head": ("head",)}
         return [*stages, Stage(last, places)]
 

@@ -2,7 +2,12 @@
 
 from rocjax.verifiers.transformer.steps.text import StepReader
 
-_COMBINED = {"min": "own.min()", "product": "own.prod()", "mean": "own.mean()", "last": "own[-1]"}
+_COMBINED = {
+    "min": "chances.min()",
+    "product": "chances.prod()",
+    "mean": "chances.mean()",
+    "last": "chances[-1]",
+}
 
 
 def describe_steps(reduce: str) -> str:
@@ -41,4 +46,4 @@ with torch.no_grad():
         model(torch.tensor([ids])).logits[0, ends].softmax(-1)[:, 1]
         for ids, ends in map(read, responses)
     ]
-scores = torch.stack([{_COMBINED[reduce]} for own in step_scores])'''.split("\n")
+scores = torch.stack([{_COMBINED[reduce]} for chances in step_scores])'''.split("\n")

@@ -48,10 +48,10 @@ def tally(found: Iterable[Tally], queries: int) -> None:
 def summed(found: Iterable[Tally]) -> list[Tally]:
     """Return one tally for each message."""
     sums: dict[str, Tally] = {}
-    for own in found:
-        old = sums.get(own.message, Tally(own.message, 0))
-        first = old.first if old.count else own.first
-        sums[own.message] = Tally(own.message, old.count + own.count, old.total + own.total, first)
+    for new in found:
+        old = sums.get(new.message, Tally(new.message, 0))
+        first = old.first if old.count else new.first
+        sums[new.message] = Tally(new.message, old.count + new.count, old.total + new.total, first)
     return list(sums.values())
 
 

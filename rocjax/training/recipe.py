@@ -6,6 +6,7 @@ It fills in only what a config leaves at None. A run stores the result, and neve
 import math
 from typing import Any, NamedTuple, Self
 
+from rocjax.support.devices.mesh import compute_capability
 from rocjax.training.runs.config import Config, head_names, target_of, uses_log_ratio, with_defaults
 from rocjax.training.start import initial_run
 from rocjax.verifiers.build import stored_architecture
@@ -27,9 +28,8 @@ class Hardware(NamedTuple):
     @classmethod
     def of(cls, device: Any) -> Self:
         # NVIDIA's cards multiply in bfloat16 from compute capability 8.0 on.
-        major = str(getattr(device, "compute_capability", "")).partition(".")[0]
-        accelerator = device.platform != "cpu"
-        return cls(accelerator, accelerator and not (major.isdecimal() and int(major) < 8))
+        accelerator, major = device.platform != "cpu", compute_capability(device)
+        return cls(accelerator, accelerator and (major is None or major >= 8))
 
 
 def with_recipe(config: Config, queries: int, hardware: Hardware, *, download: bool) -> Config:

@@ -43,19 +43,19 @@ def _host_memory() -> int:
 
 def _cgroups() -> Iterator[Path]:
     """The folders of this process's memory cgroup and of its ancestors, in versions 1 and 2."""
-    own = {}
+    groups = {}
     for line in _read(_PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in _read(_PROCESS / "mountinfo").splitlines():
         mount, _, source = line.partition(" - ")
-        if (kind := source.partition(" ")[0]) not in own:
+        if (kind := source.partition(" ")[0]) not in groups:
             continue
         # A container may mount only its own part of the tree.
         root, mount_point = mount.split()[3:5]
-        if (kind == "cgroup2" or "memory" in source) and own[kind].is_relative_to(root):
-            inside = own[kind].relative_to(root)
+        if (kind == "cgroup2" or "memory" in source) and groups[kind].is_relative_to(root):
+            inside = groups[kind].relative_to(root)
             yield from (Path(mount_point, folder) for folder in (inside, *inside.parents))
 
 

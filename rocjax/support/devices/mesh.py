@@ -122,6 +122,12 @@ class Devices:
         return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
 
+def compute_capability(device: Any) -> int | None:
+    """The major compute capability of an NVIDIA GPU, such as 8 for Ampere, or else None."""
+    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    return int(major) if major.isdecimal() else None
+
+
 def arrange(devices: Sequence[Any], shards: int) -> Mesh:
     if len(devices) % shards:
         raise InputError(f"shards is {shards}, which does not divide {len(devices)} devices.")

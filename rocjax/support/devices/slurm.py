@@ -63,7 +63,7 @@ def memory_limits(environment: Mapping[str, str]) -> list[int]:
         _count(environment, "SLURM_MEM_PER_CPU") * _count(environment, "SLURM_CPUS_ON_NODE"),
         _count(environment, "SLURM_MEM_PER_GPU") * _count(environment, "SLURM_GPUS_ON_NODE"),
     )
-    return [own * 2**20 for own in megabytes if own]  # `--mem 0` asks for all of it.
+    return [limit * 2**20 for limit in megabytes if limit]  # `--mem 0` asks for all of it.
 
 
 def _count(environment: Mapping[str, str], name: str) -> int:

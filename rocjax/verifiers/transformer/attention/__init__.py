@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from rocjax.support.devices.mesh import compute_capability
 from rocjax.verifiers.transformer.attention import blockwise, check, per_text
 from rocjax.verifiers.transformer.attention.mask import Mask
 
@@ -64,5 +65,4 @@ def attend(
 
 def _runs_flash(device: Any) -> bool:
     """Whether this is an NVIDIA GPU from Ampere on."""
-    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
-    return major.isdecimal() and int(major) >= 8
+    return (compute_capability(device) or 0) >= 8

@@ -5,7 +5,7 @@ import argparse
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.servers import add_server_arguments, model_settings
 from rocjax.sampling import Generator, generate_pools
-from rocjax.sampling.servers.journal import claim_job_output
+from rocjax.sampling.servers.output import claim_job_output
 from rocjax.sampling.servers.tasks import TASKS
 from rocjax.support.errors import InputError, check_whole
 from rocjax.support.words import size_of

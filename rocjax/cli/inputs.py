@@ -17,7 +17,7 @@ from rocjax.pools.reading.layouts import LAYOUTS
 from rocjax.pools.reading.values import REDUCTIONS
 from rocjax.pools.text_store import TextStore
 from rocjax.support.errors import InputError
-from rocjax.support.journals import BatchJournal, resumable
+from rocjax.support.journal import Journal, resumable
 
 _OPTIONS = ("layout", "reduce", "split", "encoding", "decimal", "skip_incomplete")
 
@@ -124,7 +124,7 @@ def read_job_input(args: argparse.Namespace, *, all_parts: bool = False) -> Inpu
 @contextmanager
 def graded_job(
     args: argparse.Namespace, given: Input, **settings: Any
-) -> Iterator[tuple[list[Pool], BatchJournal]]:
+) -> Iterator[tuple[list[Pool], Journal]]:
     """Yield this part's pools, graded on request, and the journal for the rest of the work.
 
     `settings` are what else must be the same to resume, and in all parts of an array.

@@ -5,8 +5,8 @@ import argparse
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.servers import add_server_arguments, model_settings
 from rocjax.sampling import Judge
-from rocjax.sampling.servers.journal import claim_job_output
 from rocjax.sampling.servers.judge import judge_lazily
+from rocjax.sampling.servers.output import claim_job_output
 from rocjax.support.errors import InputError
 
 

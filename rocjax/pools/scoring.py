@@ -8,13 +8,13 @@ from rocjax.pools.batching import in_batches
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Pool
 from rocjax.pools.score_notes import NOTES_FIELD
-from rocjax.support.journals import BatchJournal
+from rocjax.support.journal import Journal
 from rocjax.support.progress import no_bars, resumed_bar
 from rocjax.support.tallies import Tally, collecting, summed, tally
 
 
 def scored_pools(
-    add_scores: Callable[[list[Pool]], list[Pool]], pools: Sequence[Pool], journal: BatchJournal
+    add_scores: Callable[[list[Pool]], list[Pool]], pools: Sequence[Pool], journal: Journal
 ) -> Iterator[Pool]:
     """Yield each pool with its scores, which are the same however often the work was stopped."""
     counted = []

@@ -78,11 +78,6 @@ def private_folder(folder: Path) -> Path:
     return folder
 
 
-def private_opener(path: str, flags: int) -> int:
-    """With this as its `opener`, `open` makes a file that only its owner can read."""
-    return os.open(path, flags, 0o600)
-
-
 def add_to_cache(path: Path, data: bytes | memoryview) -> None:
     """Write a private entry of a cache. One that exists stays, as a process may have it mapped."""
     private_folder(path.parent)

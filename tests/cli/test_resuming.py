@@ -31,7 +31,7 @@ setattr(owner, name, killing)
 main(command)
 """
 ADD, READ = (
-    ("rocjax.support.journals:BatchJournal", "add"),
+    ("rocjax.support.journal:Journal", "add"),
     ("rocjax.pools.reading.grouping", "prompt_key"),
 )
 RENAME = ("os", "link")

@@ -20,7 +20,7 @@ from rocjax.pools.grading.responses import (
 )
 from rocjax.pools.pool import Pool
 from rocjax.support.errors import InputError, suggest
-from rocjax.support.journals import BatchJournal
+from rocjax.support.journal import Journal
 from rocjax.support.progress import resumed_bar
 from rocjax.support.words import shown
 from rocjax.support.workers import parallel_map
@@ -86,7 +86,7 @@ def resume_grading(
     pools: Sequence[Pool],
     grader: str,
     decimal: str | None,
-    journal: BatchJournal | None,
+    journal: Journal | None,
     among: Sequence[Pool] | None = None,
 ) -> list[Pool]:
     """Grade the pools that the journal does not hold yet. `among` is as for `references`."""

@@ -53,6 +53,5 @@ def read_key(variable: str, *, required: bool) -> str:
     return key
 
 
-def without_key(text: str, key: str, least: int = 1) -> str:
-    """Mask the key, if it has at least so many characters."""
-    return text.replace(key, "[API key]") if len(key) >= least else text
+def without_key(text: str, key: str) -> str:
+    return text.replace(key, "[API key]") if key else text

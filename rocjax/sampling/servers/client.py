@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 import logging
+import re
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
-from rocjax.sampling.servers import access, failures
-from rocjax.sampling.servers.failures import Failure
-from rocjax.sampling.servers.reasons import error_in_success, reason_in
-from rocjax.sampling.servers.replies import Reply, are_copies, read_replies
-from rocjax.sampling.servers.retries import Failed, Traffic, Tries, failed_with
+from rocjax.sampling.servers import access
+from rocjax.sampling.servers.failures import FailedTry, Failure, bad_response, no_response
+from rocjax.sampling.servers.replies import Reply, distinct_replies, read_replies
+from rocjax.sampling.servers.retries import Retries
 from rocjax.support.errors import InputError, check_whole
 
 log = logging.getLogger(__name__)
@@ -31,17 +31,23 @@ _CRASH_HINT = (
 _OPEN_QUESTION = [
     {"role": "user", "content": "Make up one strange sentence of about twenty words."}
 ]
+_SEED = re.compile(r"(?<![\w/-])(random_)?seed(?![\w/-])", re.IGNORECASE)  # but not Seed-OSS
+_UNSUPPORTED = re.compile(
+    r"unsupported|not (supported|permitted|allowed)|unknown|unrecogni[sz]ed|unexpected|instead",
+    re.IGNORECASE,
+)
+_FEWER_ALTERNATIVES = re.compile(r"top_logprobs|logprobs of \d+")
+_MORE_TOKENS = re.compile(r"output limit was reached|max_\w*tokens.*(minimum|at least|>=)")
 # It is no field of a `Server`, because a lock cannot be copied or pickled.
 _LEARNING = threading.Lock()
 
 
 @dataclasses.dataclass
-class _Seen(Traffic):
+class _Quirks:
     """What the requests to one server have shown so far."""
 
-    refuses_n: bool = False
-    copies_replies: bool | None = None
     refused: frozenset[str] = frozenset()
+    copies_replies: bool | None = None
     too_long_with_n: bool = False
 
 
@@ -67,7 +73,9 @@ class Server:
     retries: int = 5
     timeout: float = 600.0
     max_n: int = 16
-    _seen: _Seen = dataclasses.field(default_factory=_Seen, init=False, repr=False, compare=False)
+    _quirks: _Quirks = dataclasses.field(
+        default_factory=_Quirks, init=False, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         # The client takes a missing address for its own default host, so none may get through.
@@ -75,11 +83,9 @@ class Server:
         access.check_limits(self.concurrency, self.retries, self.timeout)
         check_whole("max_n", self.max_n, 1)
 
+    @property
     def _key(self) -> str:
         return access.read_key(self.api_key_env, required=self.api_key_env != "OPENAI_API_KEY")
-
-    def _without_key(self, text: str, least: int = 1) -> str:
-        return access.without_key(text, self._key(), least)
 
     @functools.cached_property
     def client(self) -> Any:
@@ -93,15 +99,18 @@ class Server:
             ) from None
         return openai.OpenAI(
             base_url=self.url,
-            api_key=self._key() or "none",
+            api_key=self._key or "none",
             max_retries=self.retries,
             timeout=self.timeout,
         )
 
     @functools.cached_property
     def _completions(self) -> Any:
-        # The client's own retries end within seconds, and it does not say how many it made.
         return self.client.with_options(max_retries=0).chat.completions.with_raw_response
+
+    @functools.cached_property
+    def _retries(self) -> Retries:
+        return Retries(self.retries)
 
     def complete(self, messages: Messages, n: int, **sampling: Any) -> list[Reply]:
         """Ask for `n` replies, and return between one and `n`: a server may ignore `n`.
@@ -114,43 +123,33 @@ class Server:
         Returns:
             The replies, each with its text and, where it is known, its number of tokens.
         """
-        seen = self._seen
-        wanted = n = 1 if seen.refuses_n or seen.copies_replies else min(n, self.max_n)
-        refused, tries = seen.refused, Tries(self.url, self.retries, seen)
-        while True:
-            tries.sent += 1
-            asked = sampling | ({"n": n} if n > 1 else {})
-            fields = failures.adapted(asked, refused)
-            result = self._try(messages, fields)
-            if not isinstance(result, Failed):
-                # Only a success shows that the field was at fault, and not the prompt.
-                seen.refuses_n |= n < wanted
-                self._learn(refused)
-                seen.answered += 1
-                if n > 1 and self._are_one_sample(result, fields):
-                    wanted = n = 1
-                    continue
-                return result[:n]
-            seen.too_long_with_n |= result.failure is Failure.TOO_LONG and n > 1
-            refused |= failures.refused_fields(result.failure, result.detail)
-            if failures.adapted(asked, refused) != fields:
-                continue
-            if result.failure is Failure.REFUSED and n > 1:
-                n = 1
-                continue
-            if result.failure is Failure.UNAVAILABLE and seen.too_long_with_n:
-                result = dataclasses.replace(result, hint=_CRASH_HINT)
-            tries.wait_or_raise(result)
+        quirks, refused = self._quirks, set(self._quirks.refused)
+        n = 1 if quirks.copies_replies else min(n, self.max_n)
+        fields = functools.partial(_adapted, sampling, n, refused)
 
-    def _learn(self, refused: frozenset[str]) -> None:
-        with _LEARNING:
-            if "seed" in refused - self._seen.refused:
+        def adapt(failed: FailedTry) -> bool:
+            sent = fields()
+            quirks.too_long_with_n |= failed.failure is Failure.TOO_LONG and "n" in sent
+            if failed.failure is Failure.UNAVAILABLE and quirks.too_long_with_n:
+                failed.hint = _CRASH_HINT
+            refused.update(_refused_fields(failed))
+            if failed.failure is Failure.REFUSED and fields() == sent:
+                refused.add("n")
+            return fields() != sent
+
+        replies = self._retries.call(self.url, lambda: self._send(messages, fields()), adapt)
+        with _LEARNING:  # Only a success shows that a field was at fault, and not the prompt.
+            if "seed" in refused - quirks.refused:
                 log.warning(
                     "Warning: %s refuses the field `seed`, so requests go without it. "
                     "The same job will give other replies.",
                     self.url,
                 )
-            self._seen.refused |= refused
+            quirks.refused |= refused
+        replies = replies[: fields().get("n", 1)]
+        if self._are_one_sample(replies, fields()):
+            return self.complete(messages, 1, **sampling)
+        return replies
 
     def _are_one_sample(self, replies: Sequence[Reply], fields: Mapping[str, Any]) -> bool:
         """Whether a request's replies are copies, because one seed served them all.
@@ -158,56 +157,73 @@ class Server:
         Short replies may agree by chance, and to redraw those would bias the pool against its
         likeliest answer. So an open question decides, once for each server.
         """
-        seen = self._seen
+        quirks = self._quirks
         if len(replies) < 2 or fields.get("temperature") == 0:
             return False
-        if not are_copies(replies):
-            seen.copies_replies = bool(seen.copies_replies)
+        if distinct_replies(replies) > 1:
+            quirks.copies_replies = bool(quirks.copies_replies)
             return False
         with _LEARNING:
-            if seen.copies_replies is None:
-                test = self._try(_OPEN_QUESTION, {**fields, "n": 2, "temperature": 1.0})
-                # If the test fails, single requests are the safe choice.
-                seen.copies_replies = isinstance(test, Failed) or len(test) < 2 or are_copies(test)
-                if seen.copies_replies:
+            if quirks.copies_replies is None:
+                try:
+                    test = self._send(_OPEN_QUESTION, {**fields, "n": 2, "temperature": 1.0})
+                except FailedTry:
+                    test = []  # Single requests are the safe choice.
+                quirks.copies_replies = distinct_replies(test) < 2
+                if quirks.copies_replies:
                     log.warning(
                         "Warning: %s gave identical replies to one request, as SGLang does with "
                         "deterministic inference. Each reply is now asked for singly, with its own "
                         "seed.",
                         self.url,
                     )
-            return seen.copies_replies
+            return quirks.copies_replies
 
-    def _try(self, messages: Messages, fields: Mapping[str, Any]) -> list[Reply] | Failed:
-        completions = self._completions
+    def _send(self, messages: Messages, fields: Mapping[str, Any]) -> list[Reply]:
+        completions, key = self._completions, self._key
         import openai
 
         try:
-            raw = completions.create(model=self.model, messages=messages, **fields)
-        except openai.APIError as error:
-            if not isinstance(error, openai.APIStatusError):
-                # A time-out may come from a long reply, but not if no connection was made.
-                slow = type(error.__cause__).__name__ == "ReadTimeout"
-                return Failed(
-                    Failure.BROKEN if slow else Failure.UNAVAILABLE, self._without_key(str(error))
-                )
-            # The client's own message has the reason only if the body has OpenAI's form.
+            response = completions.create(model=self.model, messages=messages, **fields)
+        except openai.APIStatusError as error:
             response = error.response
-            return self._from_error(
-                error.status_code, reason_in(response.content), response.headers
-            )
-        limit = fields.get("max_tokens", fields.get("max_completion_tokens"))
-        # A placeholder key such as EMPTY is no secret, and may be a word of the reply.
-        replies = read_replies(raw.content, limit, functools.partial(self._without_key, least=12))
-        if not replies and (hidden := error_in_success(raw.content)):
-            return self._from_error(*hidden, raw.headers)
-        return replies or Failed(Failure.BROKEN, "It answered, but not with a chat completion.")
+        except openai.APIError as error:
+            raise no_response(error.__cause__ or error, key) from None
+        else:
+            limit = fields.get("max_tokens", fields.get("max_completion_tokens"))
+            # A placeholder key such as EMPTY is no secret, and may be a word of the reply.
+            if replies := read_replies(response.content, limit, key if len(key) >= 12 else ""):
+                return replies
+        failed = bad_response(response, key, _HINTS)
+        if "token repeat limit" not in failed.detail:
+            raise failed
+        # Ollama has ended a reply that repeats itself. The same seed would end the same way, and
+        # to drop the reply would flatter the model.
+        return [Reply("", cut_off=True, reasoning="", aborted=True)]
 
-    def _from_error(
-        self, status: int, reason: str, headers: Mapping[str, str]
-    ) -> list[Reply] | Failed:
-        if failures.is_repetition(reason):
-            # The same seed would end the same way, and to drop the reply would flatter the model.
-            return [Reply("", cut_off=True, reasoning="", aborted=True)]
-        # Only the masked text is kept, because a server may quote the key that it refuses.
-        return failed_with(status, self._without_key(reason), headers, _HINTS)
+
+def _refused_fields(failed: FailedTry) -> set[str]:
+    """Return what an error holds against a request, among the things that `_adapted` can change."""
+    refused, reason = failed.failure is Failure.REFUSED, failed.detail
+    found = {
+        # A gateway passes on this refusal as a 500.
+        "seed": (refused or failed.failure is Failure.BROKEN) and _SEED.search(reason),
+        "max_tokens": refused and "max_tokens" in reason and _UNSUPPORTED.search(reason),
+        "top_logprobs": refused and _FEWER_ALTERNATIVES.search(reason),
+        "one token": refused and _MORE_TOKENS.search(reason),
+    }
+    return {name for name, named in found.items() if named}
+
+
+def _adapted(sampling: Mapping[str, Any], n: int, refused: Container[str]) -> dict[str, Any]:
+    """Return a request's fields in a form that a server which has refused these may take."""
+    fields = {key: value for key, value in sampling.items() if key != "seed" or key not in refused}
+    if n > 1 and "n" not in refused:
+        fields["n"] = n
+    if "top_logprobs" in fields and "top_logprobs" in refused:
+        fields["top_logprobs"] = 5  # the most that OpenAI's GPT-5 models give
+    if "top_logprobs" in fields and "one token" in refused:
+        fields["max_tokens"] = max(fields.get("max_tokens", 0), 16)
+    if "max_tokens" in fields and "max_tokens" in refused:
+        fields["max_completion_tokens"] = fields.pop("max_tokens")
+    return fields

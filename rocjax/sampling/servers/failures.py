@@ -1,17 +1,18 @@
-"""What a failed request means, and how long to wait before the next try."""
+"""What a failed request means, in whichever form a server's framework reports it."""
 
+import dataclasses
 import email.utils
 import enum
+import json
 import math
-import random
 import re
 import time
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from rocjax.sampling.servers.access import without_key
 from rocjax.support.errors import InputError
-
-MAX_WAIT = 3600.0
+from rocjax.support.words import printable
 
 # llama.cpp's "Context size has been exceeded" is left out. It means that the requests under way
 # have filled the cache together, so a later try may succeed.
@@ -21,12 +22,12 @@ _TOO_LONG = re.compile(
     r"|input token count.{0,40} exceeds|`inputs` (tokens \+|must have less than)",
     re.IGNORECASE,
 )
-_UNSUPPORTED = re.compile(
-    r"unsupported|not (supported|permitted|allowed)|unknown|unrecogni[sz]ed|unexpected|instead",
-    re.IGNORECASE,
-)
-_FEWER_ALTERNATIVES = re.compile(r"top_logprobs|logprobs of \d+")
-_MORE_TOKENS = re.compile(r"output limit was reached|max_\w*tokens.*(minimum|at least|>=)")
+# Other fields are left out on purpose. FastAPI's `input` repeats the request, whose words would
+# pass for the server's own.
+_TEXTS = ("error", "errors", "message", "msg", "detail", "error_message", "title", "reason")
+_NAMES = ("param", "code", "type", "error_type")
+_MARKUP = re.compile(r"<(style|script)\b.*?</\1>|<[^<>]*>", re.DOTALL | re.IGNORECASE)
+_MOST_BYTES = 2**22
 
 
 class Failure(enum.Enum):
@@ -46,59 +47,76 @@ class ServerError(InputError):
     _failure = Failure.FATAL
 
 
-def classify(status: int, message: str) -> Failure:
-    """Tell the kind of an HTTP error."""
+@dataclasses.dataclass
+class FailedTry(Exception):
+    """One try that failed, with the wait that the server asked for. `detail` holds no key."""
+
+    failure: Failure
+    detail: str
+    retry_after: float | None = None
+    hint: str = ""
+
+
+def no_response(error: BaseException, key: str) -> FailedTry:
+    """Describe an HTTP client's error. A time-out after connecting may come from a long reply."""
+    kind = type(error).__name__
+    failure = Failure.BROKEN if kind == "ReadTimeout" else Failure.UNAVAILABLE
+    return FailedTry(failure, printable(without_key(f"{kind}: {error}", key)))
+
+
+def bad_response(response: Any, key: str, hints: Mapping[int, str]) -> FailedTry:
+    """Describe an HTTP response that is not what was asked for."""
+    status, text = response.status_code, response.content[:_MOST_BYTES].decode(errors="replace")
+    try:
+        document = json.loads(text)
+        reason, text = _reason(document), json.dumps(document, ensure_ascii=False)
+    except (ValueError, RecursionError):
+        document, reason = None, ""
+    if 200 <= status < 300:  # A gateway sends this early, to keep the connection open.
+        if not (isinstance(document, dict) and reason):
+            return FailedTry(Failure.BROKEN, "It answered, but not in the form of this API.")
+        error = document.get("error")
+        code = (error if isinstance(error, dict) else document).get("code")
+        status = code if isinstance(code, int) and 400 <= code < 600 else 500
+    if not reason:
+        reason = _MARKUP.sub(" ", text[: 2**16]) if text.lstrip().startswith("<") else text
+    reason = " ".join(printable(without_key(reason, key)).split())  # A server may quote the key.
+    detail = f"Error code: {status}" + (f" - {reason}" if reason else "")
+    wait = _retry_after(response.headers)
+    return FailedTry(_classify(status, reason), detail, wait, hints.get(status, ""))
+
+
+def _reason(value: Any) -> str:
+    if isinstance(value, list):
+        return "; ".join(dict.fromkeys(filter(None, map(_reason, value))))
+    if not isinstance(value, dict):
+        return value.strip() if isinstance(value, str) else ""
+    text = _reason([value.get(name) for name in _TEXTS])
+    if isinstance(metadata := value.get("metadata"), dict):  # OpenRouter passes on its provider's
+        text = _reason([text, metadata.get("raw")])
+    if isinstance(place := value.get("loc"), list):
+        text = f"{'.'.join(map(str, place))}: {text}"
+    names = [value[name] for name in _NAMES if isinstance(value.get(name), str)]
+    return f"{text} ({', '.join(dict.fromkeys(names))})" if text and names else text
+
+
+def _classify(status: int, reason: str) -> Failure:
     if status == 429:
         # OpenAI also gives this status where waiting cannot help.
-        if "insufficient_quota" in message:
+        if "insufficient_quota" in reason:
             return Failure.FATAL
-        return Failure.REFUSED if "Request too large" in message else Failure.RATE_LIMIT
-    if status in (400, 413, 422, 500) and _TOO_LONG.search(message):
+        return Failure.REFUSED if "Request too large" in reason else Failure.RATE_LIMIT
+    if status in (400, 413, 422, 500) and _TOO_LONG.search(reason):
         return Failure.TOO_LONG
     # llama.cpp refuses an `n` above its number of slots, and not always with a 400.
-    if status in (400, 413, 422) or "n_cmpl" in message:
+    if status in (400, 413, 422) or "n_cmpl" in reason:
         return Failure.REFUSED
     if status in (408, 409, 500, 504):
         return Failure.BROKEN
     return Failure.UNAVAILABLE if status > 500 else Failure.FATAL
 
 
-def refused_fields(failure: Failure, message: str) -> set[str]:
-    """Return what an error holds against a request, among the things that `adapted` can change."""
-    refused = failure is Failure.REFUSED
-    found = {
-        "seed": (refused or failure is Failure.BROKEN) and refuses_seed(message),  # a gateway's 500
-        "max_tokens": refused and "max_tokens" in message and _UNSUPPORTED.search(message),
-        "top_logprobs": refused and _FEWER_ALTERNATIVES.search(message),
-        "one token": refused and _MORE_TOKENS.search(message),
-    }
-    return {name for name, named in found.items() if named}
-
-
-def adapted(fields: Mapping[str, Any], refused: Container[str]) -> dict[str, Any]:
-    """Return a request's fields in a form that a server which has refused these may take."""
-    fields = {key: value for key, value in fields.items() if key != "seed" or key not in refused}
-    if "top_logprobs" in fields and "top_logprobs" in refused:
-        fields["top_logprobs"] = 5  # the most that OpenAI's GPT-5 models give
-    if "top_logprobs" in fields and "one token" in refused:
-        fields["max_tokens"] = max(fields.get("max_tokens", 0), 16)
-    if "max_tokens" in fields and "max_tokens" in refused:
-        fields["max_completion_tokens"] = fields.pop("max_tokens")
-    return fields
-
-
-def refuses_seed(message: str) -> bool:
-    """Whether an error names the field `seed`, and not a model such as Seed-OSS."""
-    return bool(re.search(r"(?<![\w/-])(random_)?seed(?![\w/-])", message, re.IGNORECASE))
-
-
-def is_repetition(message: str) -> bool:
-    """Whether an error is Ollama's, for a reply that it ended because a token kept repeating."""
-    return "token repeat limit" in message
-
-
-def retry_after(headers: Mapping[str, str]) -> float | None:
-    """Return the seconds that a response asks the client to wait, if it does."""
+def _retry_after(headers: Mapping[str, str]) -> float | None:
     for name, unit in (("retry-after-ms", 0.001), ("retry-after", 1.0)):
         value = headers.get(name, "")
         try:
@@ -110,18 +128,3 @@ def retry_after(headers: Mapping[str, str]) -> float | None:
         if 0 < seconds < math.inf:
             return seconds
     return None
-
-
-def back_off(failure: Failure, failures: int, asked: float | None) -> float:
-    """Return the seconds to wait after so many failures, given the wait that the server asked for.
-
-    Rate limits are mostly counted by the minute, so the default five waits take two minutes.
-    """
-    limited = failure is Failure.RATE_LIMIT
-    # A limit that is still there after the wait that it asked for may understate it again.
-    if asked is not None and (failures == 1 or not limited):
-        return asked
-    first, longest = (4.0, 60.0) if limited else (0.5, 8.0)
-    seconds = min(first * 2 ** min(failures - 1, 4), longest)
-    # The jitter keeps concurrent requests from returning all at once.
-    return max(seconds * random.uniform(1, 1.25), asked or 0)

@@ -15,9 +15,9 @@ from rocjax.pools.pool import COMPLETION_TOKENS, Prompt
 from rocjax.pools.reading.messages import usual_role
 from rocjax.sampling.servers import jobs
 from rocjax.sampling.servers.client import Server
-from rocjax.sampling.servers.journal import journal_for
-from rocjax.sampling.servers.replies import Reply
-from rocjax.sampling.servers.settings import recorded, request_fields
+from rocjax.sampling.servers.output import job_output
+from rocjax.sampling.servers.replies import Reply, distinct_replies
+from rocjax.sampling.servers.settings import SamplingSettings
 from rocjax.sampling.servers.tasks import find_task
 from rocjax.support.errors import InputError, check_whole
 from rocjax.support.files import PathLike
@@ -33,7 +33,7 @@ def _turns(prompt: Prompt) -> list[dict[str, str]]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Generator:
+class Generator(SamplingSettings):
     """A model and the way it is prompted. Calling it with `(prompt, n)` draws `n` new responses.
 
     Attributes:
@@ -70,7 +70,7 @@ class Generator:
     def __post_init__(self) -> None:
         find_task(self.task)
         check_whole("shots", self.shots, 0)
-        request_fields(self)
+        self._sampling()
 
     @functools.cached_property
     def _worked(self) -> list[tuple[str, list[dict[str, str]]]]:
@@ -109,9 +109,9 @@ class Generator:
         system = self._system
         opening = [{"role": "system", "content": system}] if system else []
         if turns[0]["role"] == "system":
-            own = turns.pop(0)["content"]
-            opening = [{"role": "system", "content": f"{system}\n\n{own}" if system else own}]
-        settings = request_fields(self)
+            given = turns.pop(0)["content"]
+            opening = [{"role": "system", "content": f"{system}\n\n{given}" if system else given}]
+        settings = self._sampling()
         for row in range(count):
             draw = jobs.digest(self.seed, question.id, turns, call, row)
             messages = [*opening, *self._shots(question, draw), *turns]
@@ -130,11 +130,11 @@ class Generator:
         """
         check_whole("n", n, 1)
         requests = list(self._requests(Pool("prompt", prompt), n, next(self._calls)))
-        replies = jobs.ask(self.server, requests, request_fields(self))
+        replies = jobs.ask(self.server, requests, self._sampling())
         return [reply.response(drop_reasoning=self.drop_reasoning) for reply in replies]
 
     def _pool(self, question: Pool, replies: Sequence[Reply]) -> Pool:
-        sampling = recorded(self) | {
+        sampling = self._recorded() | {
             "task": self.task,
             "system": self._system,
             "shots": int(self.shots) if self.examples else 0,
@@ -203,26 +203,26 @@ def generate_pools(
         replies[request.question, request.number] = reply
 
     sizes = {question.id: responses for question in questions}
-    with journal_for(out, sizes, overwrite=overwrite) as journal:
-        settings = request_fields(generator)
-        failed = jobs.collect(generator.server, requests, settings, keep, journal, progress=True)
+    with job_output(out, sizes, overwrite=overwrite) as output:
+        settings = generator._sampling()
+        failed = jobs.collect(generator.server, requests, settings, keep, output, progress=True)
         finished = {
             position: [replies[position, row] for row in range(responses)]
             for position in range(len(questions))
             if position not in failed
         }
-        _report_contents(generator, [reply for own in finished.values() for reply in own])
-        pools = [generator._pool(questions[i], own) for i, own in finished.items()]
+        _report_contents(generator, [reply for pool in finished.values() for reply in pool])
+        pools = [generator._pool(questions[i], pool) for i, pool in finished.items()]
         _warn_of_repeats(list(finished.values()))
         pools = grade_pools(pools, grade, decimal=decimal) if grade and pools else pools
-        jobs.finish(questions, failed, pools, journal)
+        jobs.finish(questions, failed, pools, output)
     return pools
 
 
 def _warn_of_repeats(pools: Sequence[Sequence[Reply]]) -> None:
     """Point out pools with so few distinct replies that the server may not be sampling."""
     total = sum(map(len, pools))
-    distinct = sum(len({(reply.reasoning, reply.text) for reply in own}) for own in pools)
+    distinct = sum(map(distinct_replies, pools))
     if distinct == len(pools) < total:
         log.warning(
             "Warning: within each pool all responses are the same. The server may not be "

@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import json
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,9 +14,9 @@ from rocjax.pools import Pool
 from rocjax.pools.views import chained
 from rocjax.sampling.servers.client import Messages, Server
 from rocjax.sampling.servers.failures import Failure, ServerError
-from rocjax.sampling.servers.journal import Journal
-from rocjax.sampling.servers.replies import Reply, Usage, report
-from rocjax.sampling.servers.workers import Workers
+from rocjax.sampling.servers.output import JobOutput
+from rocjax.sampling.servers.replies import Reply, report_usage, usage_of
+from rocjax.sampling.servers.threads import run_concurrently
 from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
@@ -74,28 +75,6 @@ class Request:
     number: int
 
 
-@dataclasses.dataclass
-class _Failures:
-    """The questions that failed, and whether the job should go on without them."""
-
-    causes: dict[int, str] = dataclasses.field(default_factory=dict)
-    broken_in_a_row: int = 0
-    refused: int = 0
-
-    def add(self, request: Request, error: ServerError, *, any_reply: bool) -> None:
-        """Note a failure, and raise it if the other questions would fail too."""
-        cause = f"{request.origin}: {error}"
-        if error._failure not in (Failure.TOO_LONG, Failure.REFUSED, Failure.BROKEN):
-            raise ServerError(cause) from None
-        if request.question in self.causes:
-            return
-        self.causes[request.question] = cause
-        self.broken_in_a_row += error._failure is Failure.BROKEN
-        self.refused += error._failure is Failure.REFUSED
-        if self.broken_in_a_row >= _MAX_BROKEN or (self.refused >= _MAX_REFUSED and not any_reply):
-            raise ServerError(f"One question after another has failed. {cause}") from None
-
-
 def _batches(requests: Iterable[Request], size: int) -> Iterator[list[Request]]:
     """Join neighbours with the same messages, which one request with `n` can serve."""
     for _, alike in itertools.groupby(requests, lambda r: (r.question, r.messages)):
@@ -108,7 +87,7 @@ def collect(
     requests: Callable[[], Iterable[Request]],
     sampling: Mapping[str, Any],
     keep: Callable[[Request, Reply], None],
-    journal: Journal | None = None,
+    output: JobOutput | None = None,
     *,
     progress: bool = False,
 ) -> dict[int, str]:
@@ -122,45 +101,61 @@ def collect(
     """
     from tqdm.auto import tqdm
 
-    usage, total = Usage(one_token="logprobs" in sampling), 0
-    for request in requests():
-        total += 1
-        if journal is not None and (reply := journal.get(request.key)):
-            keep(request, reply)
-            usage.add(reply)
-    found = usage.counts["replies"]
-    if journal is not None:
-        journal.check_resumed(found, total)
-    missing = (request for request in requests() if journal is None or request.key not in journal)
-    server._completions  # noqa: B018  (made once, before the threads share it)
-    workers, failures = Workers(min(server.concurrency, total - found)), _Failures()
+    usage, in_a_row, causes = Counter[str](), Counter[Failure](), dict[int, str]()
 
-    def serve(batch: list[Request]) -> None:
-        while batch and not (workers.stopping or batch[0].question in failures.causes):
+    def take(request: Request, reply: Reply) -> None:
+        keep(request, reply)
+        usage.update(usage_of(reply, one_token="logprobs" in sampling))
+
+    def send(batch: list[Request]) -> Iterator[tuple[list[Request], list[Reply] | ServerError]]:
+        while batch and batch[0].question not in causes:
             seed = int(batch[0].key, 16) % 2**31
             try:
-                got = server.complete(batch[0].messages, len(batch), seed=seed, **sampling)
+                replies = server.complete(batch[0].messages, len(batch), seed=seed, **sampling)
             except ServerError as error:
-                with workers.lock:
-                    failures.add(batch[0], error, any_reply=usage.counts["replies"] > 0)
+                yield batch, error
                 return
-            arrived, batch = list(zip(batch, got, strict=False)), batch[len(got) :]
-            with workers.lock:
-                if workers.abandoned:
-                    return
-                for request, reply in arrived:
-                    keep(request, reply)  # first, so that a reply which it refuses is not stored
-                    usage.add(reply)
-                if journal is not None:
-                    journal.add({request.key: reply for request, reply in arrived})
-                failures.broken_in_a_row = 0
-                bar.update(len(arrived))
+            yield batch[: len(replies)], replies
+            batch = batch[len(replies) :]
 
+    def fail(request: Request, error: ServerError) -> None:
+        """Note a failure, and raise it if the other questions would fail too."""
+        cause = f"{request.origin}: {error}"
+        if error._failure not in (Failure.TOO_LONG, Failure.REFUSED, Failure.BROKEN):
+            raise ServerError(cause)
+        in_a_row[error._failure] += request.question not in causes
+        causes.setdefault(request.question, cause)
+        all_refused = in_a_row[Failure.REFUSED] >= _MAX_REFUSED and not usage["replies"]
+        if all_refused or in_a_row[Failure.BROKEN] >= _MAX_BROKEN:
+            raise ServerError(f"One question after another has failed. {cause}")
+
+    def receive(result: tuple[list[Request], list[Reply] | ServerError]) -> None:
+        batch, replies = result
+        if isinstance(replies, ServerError):
+            return fail(batch[0], replies)
+        for request, reply in zip(batch, replies, strict=True):
+            take(request, reply)  # first, so that a reply which `keep` refuses is not stored
+        if output:
+            output.add(zip([request.key for request in batch], replies, strict=True))
+        in_a_row.clear()
+        bar.update(len(batch))
+
+    total = 0
+    for request in requests():
+        total += 1
+        if output and (offset := output.offset(request.key)):
+            take(request, output.reply_at(offset))
+    found = usage["replies"]
+    if output:
+        output.check_resumed(found, total)
+    missing = (request for request in requests() if not (output and output.offset(request.key)))
+    server._completions, server._retries  # noqa: B018  (made once, before the threads share them)
     with tqdm(total=total, initial=found, unit="reply", disable=not progress) as bar:
-        workers.run(_batches(missing, server.max_n), serve)
-    if progress and usage.counts["replies"]:
-        report(usage)
-    return dict(sorted(failures.causes.items()))
+        tasks = map(send, _batches(missing, server.max_n))
+        run_concurrently(tasks, receive, min(server.concurrency, total - found))
+    if progress and usage:
+        report_usage(usage)
+    return dict(sorted(causes.items()))
 
 
 def ask(server: Server, requests: Sequence[Request], sampling: Mapping[str, Any]) -> list[Reply]:
@@ -179,12 +174,12 @@ def finish(
     questions: Sequence[Pool],
     causes: Mapping[int, str],
     pools: Sequence[Pool],
-    journal: Journal | None,
+    output: JobOutput | None,
     unchanged: Sequence[Pool] = (),
 ) -> None:
     """Write the finished `pools` and any that stay `unchanged`, then raise the failures."""
-    if journal is not None and (pools or not causes):
-        journal.save(chained(pools, unchanged), partial=bool(causes))
+    if output and (pools or not causes):
+        output.save(chained(pools, unchanged), partial=bool(causes))
     if not causes:
         return
     for cause in itertools.islice(causes.values(), _REASONS_SHOWN):
@@ -192,7 +187,7 @@ def finish(
     failed = {questions[position].id: cause for position, cause in causes.items()}
     message = f"{len(causes):,} of {counted(len(questions))} failed: "
     message += ", ".join(map(repr, failed)) + "."
-    if journal is not None and pools:
-        message += f" The other {len(pools):,} are written to {journal.out}"
+    if output and pools:
+        message += f" The other {len(pools):,} are written to {output.path}"
         message += ", followed by the failed ones with no new score." if unchanged else "."
     raise PartialJobError(message, pools, failed)

@@ -17,9 +17,9 @@ from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.views import mapped
 from rocjax.sampling.servers import jobs, verdicts
 from rocjax.sampling.servers.client import Server
-from rocjax.sampling.servers.journal import Journal, journal_for
+from rocjax.sampling.servers.output import JobOutput, job_output
 from rocjax.sampling.servers.replies import Reply
-from rocjax.sampling.servers.settings import recorded, request_fields
+from rocjax.sampling.servers.settings import SamplingSettings
 from rocjax.support.errors import InputError, check_whole
 from rocjax.support.files import PathLike
 from rocjax.verifiers.transformer.markup import Markup, conversation
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Judge:
+class Judge(SamplingSettings):
     """A model that scores responses. It sees the prompt and the response, never the reference.
 
     Attributes:
@@ -64,7 +64,7 @@ class Judge:
 
     def __post_init__(self) -> None:
         check_whole("repeats", self.repeats, 1)
-        request_fields(self)
+        self._sampling()
         if not 0 <= self.fallback <= 1:
             raise InputError(f"fallback is {self.fallback}, but a score is from 0 to 1.")
 
@@ -79,7 +79,7 @@ class Judge:
 
     @property
     def _fields(self) -> dict[str, Any]:
-        return (verdicts.YES_NO_FIELDS if self.yes_probability else {}) | request_fields(self)
+        return (verdicts.YES_NO_FIELDS if self.yes_probability else {}) | self._sampling()
 
     def _requests(self, pools: Sequence[Pool], call: int | None) -> Iterator[jobs.Request]:
         settings = self._fields
@@ -191,7 +191,7 @@ def judge_lazily(
             )
         sizes[pool.id] = len(pool)
         found.append(np.full(len(pool) * judge._repeats, np.nan))
-    sampling = recorded(judge) | {
+    sampling = judge._recorded() | {
         "system": judge._system,
         "repeats": judge._repeats,
         "fallback": float(judge.fallback),
@@ -207,25 +207,25 @@ def judge_lazily(
         added = {f"{name}_verdicts": readable.tolist(), f"{name}_sampling": sampling}
         return dataclasses.replace(pool.with_scores(name, scores), extra=updated(pool.extra, added))
 
-    with journal_for(out, sizes, overwrite=overwrite) as journal:
+    with job_output(out, sizes, overwrite=overwrite) as output:
         requests = functools.partial(judge._requests, pools, None)
-        failed = jobs.collect(judge.server, requests, judge._fields, keep, journal, progress=True)
+        failed = jobs.collect(judge.server, requests, judge._fields, keep, output, progress=True)
         finished = [position for position in range(len(pools)) if position not in failed]
-        _check_readable(judge, np.concatenate([[], *(found[at] for at in finished)]), journal)
+        _check_readable(judge, np.concatenate([[], *(found[at] for at in finished)]), output)
         judged = mapped(with_scores, finished)
         # The file that is replaced may be the input, and then no query may go missing from it.
         replacing = overwrite and out is not None and Path(out).exists()
         unscored = mapped(lambda at: _without_scores(pools[at], name), [*failed] * replacing)
-        jobs.finish(pools, failed, judged, journal, unscored)
+        jobs.finish(pools, failed, judged, output, unscored)
     return judged
 
 
-def _check_readable(judge: Judge, found: NDArray[np.float64], journal: Journal | None) -> None:
+def _check_readable(judge: Judge, found: NDArray[np.float64], output: JobOutput | None) -> None:
     if not found.size:
         return
     if np.isnan(found).all():
         advice = "Turn reasoning off" if judge.yes_probability else "Raise --max-tokens"
-        kept = f" The replies are in {journal.path}; delete it to start anew." if journal else ""
+        kept = f" Delete {output.journal.path} to start anew." if output else ""
         raise InputError(
             f"None of the {found.size:,} verdicts is readable, so there are no scores. "
             f"{advice}, or use a model that follows instructions.{kept}"

@@ -5,11 +5,12 @@ import json
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rocjax.pools.reading.messages import CUT_OFF
 from rocjax.pools.reasoning import with_reasoning
+from rocjax.sampling.servers.access import without_key
 
 log = logging.getLogger(__name__)
 
@@ -67,8 +68,8 @@ class Reply:
         return "" if self.text.lstrip().startswith("<think>") else self.text
 
 
-def read_replies(body: bytes, max_tokens: int | None, mask: Callable[[str], str]) -> list[Reply]:
-    """Parse a completion, and pass its texts through `mask`. A malformed one has no replies."""
+def read_replies(body: bytes, max_tokens: int | None, key: str) -> list[Reply]:
+    """Parse a completion, and mask the key in its texts. A malformed one has no replies."""
     try:
         completion = json.loads(body)
         choices, usage = completion["choices"], completion.get("usage") or {}
@@ -85,8 +86,8 @@ def read_replies(body: bytes, max_tokens: int | None, mask: Callable[[str], str]
     return [
         dataclasses.replace(
             reply,
-            text=mask(reply.text),
-            reasoning=mask(reply.reasoning or ""),
+            text=without_key(reply.text, key),
+            reasoning=without_key(reply.reasoning or "", key),
             prompt_tokens=prompt and (0 if index else prompt),
             completion_tokens=total and (0 if index else total),
             shared=shared,
@@ -127,9 +128,8 @@ def _top_tokens(logprobs: Any) -> list[tuple[str, float]]:
     return [(token, value) for token, value in top if value > -math.inf]
 
 
-def are_copies(replies: Sequence[Reply]) -> bool:
-    """Whether there are several replies, and all are the same."""
-    return len(replies) > 1 and len({(reply.reasoning, reply.text) for reply in replies}) == 1
+def distinct_replies(replies: Sequence[Reply]) -> int:
+    return len({(reply.reasoning, reply.text) for reply in replies})
 
 
 def too_few(tokens: int, replies: Sequence[Reply]) -> bool:
@@ -140,68 +140,56 @@ def too_few(tokens: int, replies: Sequence[Reply]) -> bool:
     return tokens < 0.9 * sum(len(f"{r.reasoning or ''} {r.text}".split()) for r in replies)
 
 
-class Usage:
-    """Adds up what a job's replies cost, and how many were incomplete or empty."""
-
-    def __init__(self, *, one_token: bool = False) -> None:
-        self.counts = Counter[str]()
-        self._one_token = one_token  # Such a reply is meant to end at the limit.
-        # The replies with usable counts, and their tokens, by whether they shared a request.
-        self.usable = {False: Counter[str](), True: Counter[str]()}
-
-    def add(self, reply: Reply) -> None:
-        self.counts.update(
-            replies=1,
-            reported=reply.completion_tokens is not None,
-            miscounted_shared=reply.shared and reply.miscounted,
-            filtered=reply.filtered,
-            aborted=reply.aborted,
-            cut_off=reply.cut_off and not (reply.filtered or reply.aborted or self._one_token),
-            empty=not (self._one_token or reply.response(drop_reasoning=False).strip()),
-        )
-        if reply.completion_tokens is not None and not reply.miscounted:
-            self.usable[reply.shared].update(
-                replies=1, prompt=reply.prompt_tokens or 0, completion=reply.completion_tokens
-            )
+def usage_of(reply: Reply, *, one_token: bool) -> dict[str, int]:
+    """Return what a reply adds to a job's counts. A reply of `one_token` is meant to end there."""
+    usage: dict[str, int] = {
+        "replies": 1,
+        "reported": reply.completion_tokens is not None,
+        "miscounted shared": reply.shared and reply.miscounted,
+        "filtered": reply.filtered,
+        "aborted": reply.aborted,
+        "cut off": reply.cut_off and not (reply.filtered or reply.aborted or one_token),
+        "empty": not (one_token or reply.response(drop_reasoning=False).strip()),
+    }
+    if reply.completion_tokens is not None and not reply.miscounted:
+        kind = "shared" if reply.shared else "single"
+        usage[f"{kind} replies"] = 1
+        usage[f"{kind} prompt"] = reply.prompt_tokens or 0
+        usage[f"{kind} completion"] = reply.completion_tokens
+    return usage
 
 
-def report(usage: Usage) -> None:
-    """Log a job's usage."""
+def report_usage(usage: Counter[str]) -> None:
+    """Log what a job's replies cost, and how many were incomplete or empty."""
     # A server that is caught counting one reply of several does so in every such request.
-    doubt_shared = usage.counts["miscounted_shared"] > 0
-    usable = usage.usable[False] + (Counter() if doubt_shared else usage.usable[True])
-    replies, reported, counted = (
-        usage.counts["replies"],
-        usage.counts["reported"],
-        usable["replies"],
+    doubted = usage["miscounted shared"] > 0
+    counted, prompt, completion = (
+        usage[f"single {name}"] + (0 if doubted else usage[f"shared {name}"])
+        for name in ("replies", "prompt", "completion")
     )
-    tokens = "no usable token counts" if reported else "the server reported no token counts"
-    if counted:
-        tokens = f"{usable['prompt']:,} prompt and {usable['completion']:,} completion tokens"
-        if counted < replies:
-            tokens += f" for the {counted:,} that had usable counts"
-    filtered, aborted, cut_off, empty = (
-        usage.counts[name] for name in ("filtered", "aborted", "cut_off", "empty")
-    )
-    log.log(
-        logging.WARNING if cut_off or filtered or aborted or empty else logging.INFO,
-        "%s",
-        f"{replies:,} replies, {tokens}; {cut_off:,} cut off at the token limit, "
-        + (f"{filtered:,} stopped by a content filter, " if filtered else "")
-        + (f"{aborted:,} ended early by the server, " if aborted else "")
-        + f"{empty:,} empty.",
-    )
-    if aborted:
+    tokens = f"{prompt:,} prompt and {completion:,} completion tokens"
+    if not counted:
+        tokens = "no usable token counts"
+    elif counted < usage["replies"]:
+        tokens += f" for the {counted:,} that had usable counts"
+    endings = {
+        "cut off": "cut off at the token limit",
+        "filtered": usage["filtered"] and "stopped by a content filter",
+        "aborted": usage["aborted"] and "ended early by the server",
+        "empty": "empty",
+    }
+    listed = ", ".join(f"{usage[name]:,} {text}" for name, text in endings.items() if text)
+    level = logging.WARNING if any(usage[name] for name in endings) else logging.INFO
+    log.log(level, "%s replies, %s; %s.", f"{usage['replies']:,}", tokens, listed)
+    if usage["aborted"]:
         log.warning(
             "Warning: a reply counts as cut off if the server ended it for repeating itself, or "
             "gave a finish_reason of null, as Ollama then does."
         )
-    if counted < reported:
+    if counted < usage["reported"]:
+        hint = " It seems to count only one reply of a request. Pass --max-n 1 to get true counts."
         log.warning(
             "Warning: the server's token counts for %s replies are too low to be right, and are "
             "left out.%s",
-            f"{reported - counted:,}",
-            " It seems to count only one reply of a request. Pass --max-n 1 to get true counts."
-            if doubt_shared
-            else "",
+            *(f"{usage['reported'] - counted:,}", hint * doubted),
         )

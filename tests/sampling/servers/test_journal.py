@@ -2,8 +2,10 @@
 
 import json
 
+import pytest
+
 from rocjax import Pool
-from rocjax.sampling import Generator, Judge, Server, generate_pools, judge_pools
+from rocjax.sampling import Generator, Judge, Server, ServerError, generate_pools, judge_pools
 
 
 def released_journal(out, *replies):
@@ -26,6 +28,24 @@ def test_a_released_generation_resumes(mock, tmp_path, caplog):
     assert first.responses == ["a", "b", "c"] and len(mock.requests) == 1
     assert first.extra["completion_tokens"] == [None, None, 3]
     assert "3 responses lack their reasoning" in caplog.text
+
+
+def test_the_last_release_s_journal_keeps_all_but_a_damaged_reply_over_two_stops(mock, tmp_path):
+    keys = ["91783af2746a9354e4362338", "fced522858801c42b609664e", "cb4f053dd4ea7c1b0b8204f2"]
+    fields = {"reasoning": "", "completion_tokens": 4, "shared": False, "miscounted": False}
+    a, b, c = (json.dumps({"key": key, "text": key[0], **fields}) for key in keys)
+    journal, out = tmp_path / "pools.jsonl.journal", tmp_path / "pools.jsonl"
+    journal.write_text(f'{{"rocjax_journal": 1}}\n{a}\n{b[:30]}\n{c}\n{{"key": "torn')
+    generator = Generator(Server(mock.url, "m"), max_tokens=9)
+    mock.faults = [401]
+    with pytest.raises(ServerError):
+        generate_pools([Pool("q", "Hi")], generator, 3, out=out)
+    # A damaged line of today's format costs only its own reply too.
+    journal.write_text(journal.read_text().replace('"text": "9"', '"text": "8"'))
+    mock.always = {"choices": [{"message": {"content": text}} for text in "xy"]}
+    (pool,) = generate_pools([Pool("q", "Hi")], generator, 3, out=out)
+    assert pool.responses == ["x", "y", "c"] and pool.extra["completion_tokens"][2] == 4
+    assert list(tmp_path.iterdir()) == [out]
 
 
 def test_a_released_judging_resumes(mock, tmp_path):

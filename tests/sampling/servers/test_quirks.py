@@ -7,7 +7,7 @@ import pytest
 
 from rocjax.pools import load_pools
 from rocjax.sampling import Generator, Judge, Server, ServerError
-from rocjax.sampling.servers.failures import Failure, refuses_seed
+from rocjax.sampling.servers.failures import Failure
 
 HELLO = [{"role": "user", "content": "Hi"}]
 
@@ -117,7 +117,10 @@ def test_the_seed_stays_if_it_was_not_at_fault(mock):
     with pytest.raises(ServerError, match="no luck"):
         server.complete(HELLO, 1, seed=1)
     server.complete(HELLO, 1, seed=2)
-    assert mock.requests[-1]["seed"] == 2 and not refuses_seed("ByteDance-Seed/Seed-OSS is busy")
+    assert mock.requests[-1]["seed"] == 2
+    mock.faults = [[500, {"error": "ByteDance-Seed/Seed-OSS is busy"}]]
+    server.complete(HELLO, 1, seed=3)
+    assert mock.requests[-1]["seed"] == 3
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from rocjax.sampling.servers.failures import Failure, ServerError
 from rocjax.sampling.servers.rewards import apis, texts
 from rocjax.sampling.servers.rewards.connection import Connection
 from rocjax.sampling.servers.rewards.discovery import APIS, discover, split_address
-from rocjax.sampling.servers.workers import Workers
+from rocjax.sampling.servers.threads import run_concurrently
 from rocjax.support.errors import InputError, check_whole, suggest
 from rocjax.support.progress import progress_bar
 from rocjax.support.tallies import Tally, tally
@@ -167,28 +167,23 @@ class ServedVerifier:
         places: list[NDArray[np.intp]] = []
         parts: list[dict[int, apis.Scored]] = [{} for _ in range(len(pools))]
 
-        def requests() -> Iterator[tuple[int, NDArray[np.intp], Pool]]:
-            for position, pool in enumerate(pools):
-                places.append(place := self._distinct(pool))
-                for rows in self._in_requests(pool, np.unique(place, return_index=True)[1]):
-                    yield position, rows, pool.take(rows)
-
-        def perform(request: tuple[int, NDArray[np.intp], Pool]) -> None:
-            position, rows, part = request
+        def send(position: int, rows: NDArray[np.intp], part: Pool) -> Iterator[int]:
             try:
                 parts[position][rows[0]] = self._api.score(part)
             except ServerError as error:
-                which = f"responses {rows[0]} to {rows[-1]}" if len(rows) > 1 else None
+                which = f"s {rows[0]} to {rows[-1]}" if len(rows) > 1 else f" {rows[0]}"
                 hint = _CUT_HINT * (error._failure is Failure.TOO_LONG)
-                raise ServerError(
-                    f"{part.origin}, {which or f'response {rows[0]}'}: {error}{hint}"
-                ) from None
-            with workers.lock:
-                bar.update(len(rows))
+                raise ServerError(f"{part.origin}, response{which}: {error}{hint}") from None
+            yield len(rows)
 
-        workers = Workers(self._concurrency)
+        def requests() -> Iterator[Iterator[int]]:
+            for position, pool in enumerate(pools):
+                places.append(place := self._distinct(pool))
+                for rows in self._in_requests(pool, np.unique(place, return_index=True)[1]):
+                    yield send(position, rows, pool.take(rows))
+
         with progress_bar(None, "scoring", unit="response", leave=False) as bar:
-            workers.run(requests(), perform)
+            run_concurrently(requests(), bar.update, self._concurrency)
         found = [
             _joined([own[start] for start in sorted(own)], place, len(self.heads))
             for own, place in zip(parts, places, strict=True)

@@ -14,6 +14,7 @@ from .pools import Pool, load_pools, open_pools, save_pools, split_pools
 from .support.errors import InputError
 from .theory import bon_accuracy, bon_reward, capped_rs, rs_accuracy, rs_reward
 from .training.demo import demo
+from .training.objectives import Objective
 from .training.runs.config import Config
 from .training.runs.export import export
 from .training.runs.trained import TrainedVerifier
@@ -28,6 +29,7 @@ __version__: str
 __all__ = [
     "Config",
     "InputError",
+    "Objective",
     "Pool",
     "Sweep",
     "TrainedVerifier",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rocjax.pools.answer_keys import numbered
 from rocjax.pools.pool import Pool, pad, take
 from rocjax.verifiers.base import MicroBatch, Verifier, bucket
 from rocjax.verifiers.execution.encoding import Encoded
@@ -29,6 +30,7 @@ class Batch:
         where: `[pools, K]`, false for padding.
         sources: `[pools, K]`, each response's position among the items of all training pools.
         rewards: `[pools, K]` standard rewards, if the target is graded.
+        answers: `[pools, K]` numbers as `Objective` describes them, if the loss needs them.
     """
 
     pools: list[Pool]
@@ -39,6 +41,7 @@ class Batch:
     where: NDArray[np.bool_]
     sources: NDArray[np.intp]
     rewards: NDArray[np.float32] | None = None
+    answers: NDArray[np.int32] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Batches:
 
     def __getitem__(self, step: int) -> Batch:
         pools, items, item_of, labels, rewards, sources, start = [], [], [], [], [], [], 0
+        answers = []
         for number, rows in self.draws(step):
             pool, own, positions = self.encoded[number]
             positions = positions[rows]
@@ -75,13 +79,16 @@ class Batches:
             )
             if pool.rewards is not None:
                 rewards.append(pool.rewards[rows].astype(np.float32))
+            if pool.answers is not None:
+                answers.append(numbered(pool.answers[row] or None for row in rows))
             start += len(own)
         width = min(bucket(max(map(len, labels))), self._widest)
         padded, where = pad(labels, width)
         micro_batches = list(self.model.collate_for(items, self.devices))
         places, origins = pad(item_of, width)[0], pad(sources, width)[0]
         graded = pad(rewards, width)[0] if rewards else None
-        return Batch(pools, items, micro_batches, places, padded, where, origins, graded)
+        numbers = pad(answers, width)[0].astype(np.int32) - 1 if answers else None
+        return Batch(pools, items, micro_batches, places, padded, where, origins, graded, numbers)
 
     def draws(self, step: int) -> Iterator[tuple[int, NDArray[np.intp]]]:
         """Yield the number of each pool of a step, and the responses that it takes from it."""

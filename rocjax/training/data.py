@@ -25,7 +25,8 @@ from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import chained, mapped, selected
 from rocjax.support.errors import InputError
 from rocjax.training.large_pools import with_bounded_step
-from rocjax.training.loss import Loss, lambdarank_n
+from rocjax.training.loss import Loss, parse_budget
+from rocjax.training.objectives import Objectives
 from rocjax.training.recipe import Hardware, with_recipe
 from rocjax.training.runs.config import (
     WITHOUT_RECIPE,
@@ -57,6 +58,7 @@ def settle(
     *,
     hardware: Hardware | None = None,
     download: bool = False,
+    objectives: Objectives | None = None,
 ) -> tuple[ResolvedConfig, Sequence[Pool], Sequence[Pool]]:
     """Check both sets, split off validation pools if there are none, and fill in the defaults.
 
@@ -82,7 +84,7 @@ def settle(
         check_rewards(chained(pools, val), target)
         hardware = hardware or Hardware.of(jax.devices()[0])
         chosen = with_recipe(config, len(pools), hardware, download=download)
-        resolved = with_bounded_step(resolve(chosen, pools), max(map(len, pools)))
+        resolved = with_bounded_step(resolve(chosen, pools), max(map(len, pools)), objectives)
         if resolved.pool_size != config.pool_size:
             log.info("A step draws at most %d responses from a pool.", resolved.pool_size)
     return resolved, pools, spread_sample(val, resolved.val_queries)
@@ -133,8 +135,7 @@ def check_pool_sizes(config: ResolvedConfig, loss: Loss, pools: Sequence[Pool]) 
             "or take those pools out."
         )
     for head in loss.heads:
-        budget = head.objective
-        n = max(budget.costs) if isinstance(budget, Budget) else lambdarank_n(head.name) or 1
+        n = max(parse_budget(head.aim).costs) if head.aim else 1
         if config.pool_size and config.pool_size < min(n, max(sizes)):
             log.warning(
                 "Warning: pool_size is %d, so %s learns only to pick the best of %d, which can be "

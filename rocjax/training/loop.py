@@ -35,6 +35,7 @@ from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.execution.encoding import Encoded, encode_pools
 from rocjax.verifiers.execution.network import Network, weights_of
 from rocjax.verifiers.execution.sharding import Gather
+from rocjax.verifiers.independence import IndependenceCheck, disturbed
 
 
 class Outcome(NamedTuple):
@@ -57,7 +58,7 @@ class Trainer:
 
     The encoded pools keep only their targets. `warmup` has the batches of the steps on the
     next-token loss alone, which hold only correct responses. `prepared_seconds` is the time that
-    encoding took.
+    encoding took. `independence` checks a user's verifier.
     """
 
     config: ResolvedConfig
@@ -68,6 +69,7 @@ class Trainer:
     validation: Validation
     warmup: Batches | None = None
     prepared_seconds: float = 0.0
+    independence: IndependenceCheck | None = None
 
     @classmethod
     def prepare(
@@ -80,7 +82,7 @@ class Trainer:
         devices: Devices | None = None,
     ) -> Self:
         started, loss = time.perf_counter(), loss.reading(tuple(model.auxiliary_outputs), config)
-        targets = [targets_only(pool, config) for pool in pools]
+        targets = [targets_only(pool, config, answers=loss.needs_answers) for pool in pools]
         if scale := RewardScale.of(targets) if loss.graded else None:
             targets = list(map(scale.standard, targets))
         teaches = _teaches(loss, config, targets)
@@ -110,9 +112,11 @@ class Trainer:
         devices = devices.with_shards(config.shards)
         network = Network.of(model, len(loss.heads), devices, cast(Gather, config.gather))
         seconds = time.perf_counter() - started
+        if independence := IndependenceCheck.of(model, pools):
+            independence.run(network, devices.place_parameters(disturbed(weights_of(model))))
         held = _encoded(model, val, [targets_only(pool, config) for pool in val])
         validation = Validation.of(val, config)
-        return cls(config, loss, network, main, held, validation, warmup, seconds)
+        return cls(config, loss, network, main, held, validation, warmup, seconds, independence)
 
     def start(self, *, reference: bool = True) -> State:
         """The state at step 0. Without `reference`, the log-ratio gets zeros in its place."""
@@ -251,6 +255,8 @@ class Trainer:
         self, state: State, recent: list[tuple[float, float]], rate: float | None
     ) -> tuple[State, list[NDArray[np.float64]]]:
         scores = self._validation_outputs(state, auxiliary=False)
+        if self.independence:
+            self.independence.run(self.network, state.weights)
         value, norm = np.mean(recent, axis=0).tolist() if recent else (None, None)
         record = {
             "step": state.step,
@@ -305,10 +311,10 @@ def _teaches(loss: Loss, config: ResolvedConfig, pools: Sequence[Pool]) -> Teach
         require(has_step_label, "no step label, so the step labels' loss has nothing to learn from")
         tests.append(has_step_label)
     only_ranks = loss.only_ranks(config)
-    if not tests and (only_ranks or any(head.name == head.select for head in loss.heads)):
+    if not tests and (only_ranks or any(head.budget == head.select for head in loss.heads)):
         alike = "equal rewards" if loss.ranks_rewards else "one class"
         require(can_rank, f"{alike}, so {config.objective} has nothing to rank")
     if not only_ranks:
         return lambda pool, rows: True
-    tests += [] if loss.is_step_labels or loss.is_next_token else [can_rank]
+    tests += [can_rank] if loss.trains_heads else []
     return lambda pool, rows: any(test(pool, rows) for test in tests)

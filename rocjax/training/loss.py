@@ -2,58 +2,32 @@
 
 import dataclasses
 import functools
-import re
+import pkgutil
 import statistics
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rocjax import objectives
 from rocjax.objectives import Budget
 from rocjax.support.errors import InputError, suggest
+from rocjax.training.objectives import (
+    EXAMPLES,
+    OBJECTIVES,
+    LossFunction,
+    Objective,
+    ObjectiveKind,
+    Objectives,
+    objective_kind,
+    suffix_arguments,
+)
 from rocjax.training.runs.config import Config, head_names, target_of
 from rocjax.verifiers.options import CUSTOM
 from rocjax.verifiers.transformer.options import trains_next_token
 
-Objective = Callable[..., Array]
-"""`objective(scores, labels, where=where)` maps `[pools, K]` to each pool's loss."""
-
-BASELINES: dict[str, Objective] = {
-    "bce": objectives.bce_loss,
-    "bt": objectives.bradley_terry_loss,
-    "dpo": objectives.bradley_terry_loss,  # on the log-ratio
-    "softmax": objectives.softmax_loss,
-    "softmax-mass": objectives.softmax_mass_loss,
-    "pauc": objectives.partial_auc_loss,
-    "regression": objectives.regression_loss,
-}
-NEXT_TOKEN = "lm"
-STEP_LABELS = "steps"
-# Families of objectives, by their name up to any colon.
-_PAIRWISE = ("bt", "dpo", "pauc", "lambdarank")
-_NEED_LABELS = ("bce", "softmax", "softmax-mass", "pauc")
-_POINTWISE = ("bce", "regression")
 _BASELINE_SELECTION = "bon:2-64"
-_LAMBDARANK = re.compile(r"lambdarank:([2-9]|[1-9]\d{1,8})", re.ASCII)
 _LOG_OFFSET = 0.02  # bounds the weight that the logarithm gives to hopeless pools
-
-
-@dataclasses.dataclass(frozen=True)
-class Head:
-    """One output of a verifier: what it is trained with, and the budget that validates it."""
-
-    name: str
-    objective: Budget | Objective
-    # Left out of comparisons, because it is no reason to compile the loss again.
-    select: str = dataclasses.field(compare=False)
-    log_ratio: bool = False
-
-    @property
-    def is_capped_rs(self) -> bool:
-        return isinstance(self.objective, Budget) and self.objective.rule == "crs"
 
 
 def parse_budget(text: str) -> Budget:
@@ -63,37 +37,52 @@ def parse_budget(text: str) -> Budget:
         raise InputError(f"Cannot use the budget {text!r}: {error}.") from None
 
 
-@functools.cache
-def parse_objective(name: str) -> Budget | Objective:
-    if name in BASELINES:
-        return BASELINES[name]
-    if name in (NEXT_TOKEN, STEP_LABELS):
-        return _no_loss
-    if match := re.fullmatch(r"pauc:(0?\.0*[1-9]\d*)", name):
-        return functools.partial(objectives.partial_auc_loss, max_fpr=float(match[1]))
-    if n := lambdarank_n(name):
-        return functools.partial(objectives.lambdarank_loss, n=n)
-    if _family(name) == "lambdarank":
-        raise InputError(f"Cannot use {name!r}: give one N of at least 2, as in lambdarank:32.")
-    if _family(name) in ("bon", "rs", "crs"):
-        return parse_budget(name)
-    if name == CUSTOM:
-        raise InputError("This run has an objective of its own: pass it to rocjax.train.")
-    examples = [*BASELINES, NEXT_TOKEN, STEP_LABELS, "pauc:0.2", "lambdarank:32"]
-    examples += ["bon:16", "bon:2-64", "rs:8", "crs:4/25"]
-    raise InputError(f"Unknown objective {name!r}. {suggest(name, examples)}")
+@dataclasses.dataclass(frozen=True)
+class HeadLoss:
+    """What one output of a verifier is trained with.
 
+    Attributes:
+        name: The objective's name in the config.
+        kind: Its entry in the table, or one made for a user's objective.
+        budget: The budget whose warm start and anchor it has, if any.
+        aim: The budget that it is meant for, if any.
+        custom: The user's objective, if it is one.
+        log_ratio: Whether it sees the log-ratio, by its kind or by the config.
+        select: The budget that validates it.
+    """
 
-def lambdarank_n(name: str) -> int | None:
-    return int(match[1]) if (match := _LAMBDARANK.fullmatch(name)) else None
+    name: str
+    kind: ObjectiveKind
+    budget: str | None = None
+    aim: str | None = None
+    custom: Objective | None = None
+    log_ratio: bool = False
+    # Left out of comparisons, because it is no reason to compile the loss again.
+    select: str = dataclasses.field(default=_BASELINE_SELECTION, compare=False)
 
+    @classmethod
+    def of(cls, name: str, config: Config, objectives: Objectives) -> Self:
+        if custom := objectives.get(name):
+            kind = ObjectiveKind(name, pointwise=bool(custom.pointwise))
+            budget = aim = custom.budget
+        elif name == CUSTOM:
+            raise InputError("This run has an objective of its own: pass it to rocjax.train.")
+        elif (known := objective_kind(name)) is None:
+            choices = [*EXAMPLES, *objectives]
+            raise InputError(f"Unknown objective {name!r}. {suggest(name, choices)}")
+        elif (kind := known).is_budget:
+            budget = aim = name
+        else:
+            arguments = suffix_arguments(name, kind)
+            budget, aim = None, kind.aim and kind.aim.format(**arguments)
+        select = config.select or aim or _BASELINE_SELECTION
+        parse_budget(select)
+        parse_budget(select if aim is None else aim)
+        return cls(name, kind, budget, aim, custom, config.log_ratio or kind.log_ratio, select)
 
-def _family(name: str) -> str:
-    return name.partition(":")[0]
-
-
-def _no_loss(scores: Array, labels: Array, *, where: Array) -> Array:
-    return jnp.zeros(len(scores))
+    @property
+    def is_capped_rs(self) -> bool:
+        return self.budget is not None and parse_budget(self.budget).rule == "crs"
 
 
 def _pooled_mean(sums: Array, counts: Array, where: Array) -> Array:
@@ -103,23 +92,16 @@ def _pooled_mean(sums: Array, counts: Array, where: Array) -> Array:
 
 
 def _in_groups(
-    objective: Objective, size: int, scores: Array, values: Array, where: Array
+    objective: LossFunction, size: int, scores: Array, values: Array, where: Array
 ) -> Array:
     """Average a pairwise loss over the groups of `size` neighbours that hold a pair."""
     scores, values, where = (
-        jnp.pad(own, [(0, 0), (0, -own.shape[1] % size)]).reshape(len(own), -1, size)
-        for own in (scores, values, where)
+        jnp.pad(array, [(0, 0), (0, -array.shape[1] % size)]).reshape(len(array), -1, size)
+        for array in (scores, values, where)
     )
     top = jnp.max(values, -1, where=where, initial=-jnp.inf, keepdims=True)
     count = (where & (values < top)).any(-1).sum(-1)
     return jnp.asarray(objective(scores, values, where=where).sum(-1) / jnp.maximum(count, 1))
-
-
-def _own_budget(name: str, objective: Budget | Objective) -> str:
-    """The budget that validates an objective unless the config names another."""
-    if n := lambdarank_n(name):
-        return f"bon:{n}"
-    return name if isinstance(objective, Budget) else _BASELINE_SELECTION
 
 
 class Mix(NamedTuple):
@@ -137,6 +119,7 @@ class _Scored(NamedTuple):
     labels: Array
     rewards: Array | None
     where: Array
+    answers: Array | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +130,7 @@ class Loss:
     that can take rewards does so, and the rest takes the labels that a threshold made of them.
     """
 
-    heads: tuple[Head, ...]
+    heads: tuple[HeadLoss, ...]
     anchor: str
     logarithm: bool
     replace: bool = True
@@ -158,19 +141,12 @@ class Loss:
     pair_size: int | None = None
 
     @classmethod
-    def of(cls, config: Config, custom: Objective | None = None) -> Self:
+    def of(cls, config: Config, objectives: Objectives | None = None) -> Self:
         names = head_names(config)
         if len(set(names)) < len(names):
             raise InputError(f"The objective {config.objective!r} names one head twice.")
-        heads = []
-        for name in names:
-            objective = custom or parse_objective(name)
-            select = _own_budget(name, objective)
-            parse_budget(config.select or select)
-            ratio = config.log_ratio or name == "dpo"
-            heads.append(Head(name, objective, config.select or select, ratio))
         loss = cls(
-            tuple(heads),
+            tuple(HeadLoss.of(name, config, objectives or {}) for name in names),
             config.anchor,
             config.logarithm,
             config.replace,
@@ -184,17 +160,18 @@ class Loss:
         return loss
 
     def _refuse_what_needs_labels(self, config: Config) -> None:
-        needy = [head.name for head in self.heads if _family(head.name) in _NEED_LABELS]
-        if self.anchor in _NEED_LABELS and self.has_budget:
+        needy = [head.name for head in self.heads if head.kind.needs_labels]
+        if OBJECTIVES[self.anchor].needs_labels and self.has_budget:
             needy.append(f"The anchor {self.anchor}")
         if trains_next_token(config) or self.is_next_token:
             needy.append("The next-token loss")
         if needy:
+            graded = [name for name, kind in OBJECTIVES.items() if kind.function]
+            graded = [name for name in graded if not OBJECTIVES[name].needs_labels]
             raise InputError(
                 f"{needy[0]} needs correct and wrong responses, but the target "
                 f"{config.target_from} is graded. Set --reward-threshold to the least reward that "
-                "counts as correct, or use only what takes rewards: a budget, bt, lambdarank or "
-                "regression."
+                f"counts as correct, or use only what takes rewards: a budget, {', '.join(graded)}."
             )
 
     def reading(self, auxiliary: tuple[str, ...], config: Config) -> Self:
@@ -218,25 +195,29 @@ class Loss:
         """The loss of the warm-up."""
         if self.is_next_token:
             return dataclasses.replace(self, step_weight=0.0)
-        heads = tuple(Head(NEXT_TOKEN, _no_loss, head.select) for head in self.heads)
+        heads = tuple(HeadLoss("lm", OBJECTIVES["lm"]) for _ in self.heads)
         return dataclasses.replace(self, heads=heads, lm_weight=1.0, step_weight=0.0)
 
     @property
     def is_next_token(self) -> bool:
-        return self.heads[0].name == NEXT_TOKEN
+        return self.heads[0].kind.weight == "lm_weight"
 
     @property
-    def is_step_labels(self) -> bool:
-        return self.heads[0].name == STEP_LABELS
+    def trains_heads(self) -> bool:
+        return self.heads[0].kind.weight is None
 
     @property
     def has_budget(self) -> bool:
-        return any(isinstance(head.objective, Budget) for head in self.heads)
+        return any(head.budget for head in self.heads)
+
+    @property
+    def needs_answers(self) -> bool:
+        return any(head.custom and "answers" in head.custom.needs for head in self.heads)
 
     @property
     def ranks_rewards(self) -> bool:
         """Whether a head tells responses apart that have the same label."""
-        return self.graded and any(_family(head.name) not in _NEED_LABELS for head in self.heads)
+        return self.graded and not all(head.kind.needs_labels for head in self.heads)
 
     @property
     def has_reference(self) -> bool:
@@ -246,20 +227,19 @@ class Loss:
     @property
     def couples_pools(self) -> bool:
         """Whether a pool's loss may depend on the others, as through capped RS's one threshold."""
-        return any(head.is_capped_rs or head.name == CUSTOM for head in self.heads)
+        return any(head.is_capped_rs or head.custom for head in self.heads)
 
-    def sees_offset(self, head: Head) -> bool:
+    def sees_offset(self, head: HeadLoss) -> bool:
         """Whether adding one number to all of a head's scores can change the loss."""
-        anchored = isinstance(head.objective, Budget) and self.anchor == "bce"
-        return anchored or head.name in (*_POINTWISE, CUSTOM) or bool(self.step_weight)
+        anchored = head.budget is not None and OBJECTIVES[self.anchor].pointwise
+        return anchored or head.kind.pointwise or bool(self.step_weight)
 
     def only_ranks(self, config: Config) -> bool:
         """Whether pools with one class have no gradient, the next-token and step losses aside."""
         anchored = self.has_budget and bool(config.anchor_weight or config.warm_start)
-        pointwise = any(head.name in _POINTWISE for head in self.heads) or (
-            anchored and self.anchor == "bce"
-        )
-        return not (pointwise or self.couples_pools)
+        if anchored and OBJECTIVES[self.anchor].pointwise:
+            return False
+        return not any(head.kind.pointwise or head.is_capped_rs for head in self.heads)
 
     def check_shapes(self) -> None:
         """Trace the loss, to find a fault in a user's objective before training starts."""
@@ -267,7 +247,8 @@ class Loss:
         scores = jnp.zeros((2, 3, len(self.heads)))
         plain = tuple(dataclasses.replace(head, log_ratio=False) for head in self.heads)
         objectives_only = Loss(plain, self.anchor, self.logarithm)
-        jax.eval_shape(objectives_only, scores, labels, labels == 0, Mix(1.0, False, 0.0))
+        mix, answers = Mix(1.0, False, 0.0), labels.astype(jnp.int32)
+        jax.eval_shape(objectives_only, scores, labels, labels == 0, mix, answers=answers)
 
     def __call__(
         self,
@@ -277,6 +258,7 @@ class Loss:
         mix: Mix,
         reference: Array | None = None,
         rewards: Array | None = None,
+        answers: Array | None = None,
     ) -> Array:
         """Return the mean over heads and real pools.
 
@@ -298,27 +280,27 @@ class Loss:
             if head.log_ratio:
                 assert reference is not None
                 scores -= named["likelihood_weight"] * reference[..., 0]
-            losses = self._of_head(head, _Scored(scores, labels, rewards, where), mix)
-            if losses.shape != real.shape:
-                raise InputError(
-                    f"The objective returned shape {losses.shape}, but must return one loss for "
-                    f"each pool: {real.shape}."
-                )
+            losses = self._of_head(head, _Scored(scores, labels, rewards, where, answers), mix)
             total += jnp.where(real, losses, 0).sum()
         return total / (heads * jnp.maximum(real.sum(), 1))
 
-    def _of_head(self, head: Head, pools: _Scored, mix: Mix) -> Array:
-        if not isinstance(head.objective, Budget):
-            return self._of_baseline(head.name, head.objective, pools)
-        budget = self._of_budget(head.objective, pools, mix.temperature)
-        anchor = self._of_baseline(self.anchor, BASELINES[self.anchor], pools)
+    def _of_head(self, head: HeadLoss, pools: _Scored, mix: Mix) -> Array:
+        if head.custom:
+            losses = _of_custom(head.custom, pools, mix.temperature)
+        elif head.budget:
+            losses = self._of_budget(parse_budget(head.budget), pools, mix.temperature)
+        else:
+            losses = self._of_baseline(head.name, head.kind, pools)
+        if head.budget is None:
+            return losses
+        anchor = self._of_baseline(self.anchor, OBJECTIVES[self.anchor], pools)
         # The anchor keeps the sigmoids from saturating. Its weight falls as the budget grows,
         # because it rewards the whole ranking and a large budget needs only the top.
-        weight = mix.anchor_weight / statistics.geometric_mean(head.objective.costs)
-        return jnp.where(mix.warming, anchor, budget + weight * anchor)
+        weight = mix.anchor_weight / statistics.geometric_mean(parse_budget(head.budget).costs)
+        return jnp.where(mix.warming, anchor, losses + weight * anchor)
 
     def _of_budget(self, budget: Budget, pools: _Scored, temperature: float) -> Array:
-        scores, labels, rewards, where = pools
+        scores, labels, rewards, where, _ = pools
         options: dict[str, Any] = {"temperature": temperature, "where": where}
         options["replace"] = self.replace or budget.rule != "bon"
         if rewards is None:
@@ -330,15 +312,31 @@ class Loss:
         gain = budget.smooth_reward(scores, gains, **options)
         return -jnp.log(gain + _LOG_OFFSET) if self.logarithm else gains.max(-1) - gain
 
-    def _of_baseline(self, name: str, objective: Objective, pools: _Scored) -> Array:
-        scores, values, rewards, where = pools
-        pairwise = _family(name) in _PAIRWISE
-        if rewards is not None and _family(name) not in _NEED_LABELS:
+    def _of_baseline(self, name: str, kind: ObjectiveKind, pools: _Scored) -> Array:
+        scores, values, rewards, where, _ = pools
+        if kind.function is None:
+            return jnp.zeros(len(scores))
+        arguments = suffix_arguments(name, kind)
+        if rewards is not None and not kind.needs_labels:
             values = rewards
-            objective = functools.partial(objective, graded=True) if pairwise else objective
-        if pairwise and self.pair_size and scores.shape[1] > self.pair_size:
+            arguments |= {"graded": True} if kind.pairwise else {}
+        objective = functools.partial(pkgutil.resolve_name(kind.function), **arguments)
+        if kind.pairwise and self.pair_size and scores.shape[1] > self.pair_size:
             return _in_groups(objective, self.pair_size, scores, values, where)
         return jnp.asarray(objective(scores, values, where=where))
+
+
+def _of_custom(objective: Objective, pools: _Scored, temperature: float) -> Array:
+    offered = {"answers": pools.answers, "temperature": temperature}
+    needed = {name: offered[name] for name in objective.needs}
+    values = pools.labels if pools.rewards is None else pools.rewards
+    losses = jnp.asarray(objective.loss(pools.scores, values, where=pools.where, **needed))
+    if losses.shape != values.shape[:1]:
+        raise InputError(
+            f"The objective returned shape {losses.shape}, but must return one loss for each "
+            f"pool: {values.shape[:1]}."
+        )
+    return losses
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -350,5 +348,6 @@ def loss_and_cotangents(
     mix: Mix,
     reference: Array | None = None,
     rewards: Array | None = None,
+    answers: Array | None = None,
 ) -> tuple[Array, Array]:
-    return jax.value_and_grad(loss)(scores, labels, where, mix, reference, rewards)
+    return jax.value_and_grad(loss)(scores, labels, where, mix, reference, rewards, answers)

@@ -61,20 +61,20 @@ def starting_model(
     pools: Sequence[Pool],
     *,
     heads: int,
-    own: Verifier | None = None,
+    custom: Verifier | None = None,
     shapes_only: bool = False,
 ) -> Verifier:
     """Return the verifier at step 0. With `shapes_only`, no weights are downloaded or read."""
     if (run := initial_run(config)) is None:
-        if own is not None:
-            return own
+        if custom is not None:
+            return custom
         return build(config, pools, heads=heads, seed=config.seed, shapes_only=shapes_only)
     if (found := len(head_names(run.config()))) != heads:
         raise InputError(
             f"{config.init} has {found} head(s), but {config.objective} needs {heads}. "
             "Start from a run with as many objectives."
         )
-    return restore(config, run.verifier_folder, heads=heads) if own is None else own
+    return restore(config, run.verifier_folder, heads=heads) if custom is None else custom
 
 
 def starting_weights(config: Config, model: Verifier, devices: Devices) -> Weights:
@@ -84,5 +84,5 @@ def starting_weights(config: Config, model: Verifier, devices: Devices) -> Weigh
         shapes = devices.parameter_shapes(weights)
         return run.checkpoints.weights(run.checkpoints.best_step(), shapes)
     # Updates reuse the memory of these arrays, and the caller's verifier must stay whole.
-    own = jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, jax.Array) else x, weights)
-    return dict(devices.place_parameters(own))
+    copies = jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, jax.Array) else x, weights)
+    return dict(devices.place_parameters(copies))

@@ -59,6 +59,7 @@ class _Pools(NamedTuple):
     labels: Any
     where: Any
     rewards: Any
+    answers: Any
 
 
 class Findings(NamedTuple):
@@ -110,7 +111,7 @@ def gradient(
             totals = devices.run(_add_scores, devices.mesh, totals, scores, passes.index(micro))
         # Masking the other pools keeps one shape, so the loss compiles once.
         where = batch.where & pools[:, None]
-        own = _Pools(batch.item_of, batch.labels.astype("f4"), where, batch.rewards)
+        own = _Pools(batch.item_of, batch.labels.astype("f4"), where, batch.rewards, batch.answers)
         share = np.float32(pools.mean())
         totals = devices.run(_add_loss, devices.mesh, loss, totals, own, share, mix, reference)
         for number in backward:
@@ -222,9 +223,11 @@ def _add_loss(
     reference: Array | None,
 ) -> _Totals:
     """Add these pools' `share` of the loss, and its gradient by their scores."""
-    item_of, labels, where, rewards = pools
+    item_of, labels, where, rewards, answers = pools
     pooled = _take_scores(mesh, totals.scores, item_of, where)
-    value, grads = loss_and_cotangents(loss, pooled, labels, where, mix, reference, rewards)
+    value, grads = loss_and_cotangents(
+        loss, pooled, labels, where, mix, reference, rewards, answers
+    )
     cotangents = totals.cotangents.at[item_of].add(jnp.where(where[..., None], share * grads, 0))
     return replicate(mesh, _Totals(totals.scores, cotangents, totals.loss + share * value))
 

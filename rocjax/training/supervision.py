@@ -7,17 +7,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rocjax.pools.answer_keys import numbered, vote_key
 from rocjax.pools.pool import Pool
 from rocjax.training.runs.config import Config, target_of
 
 _DIGITS = 10  # of the rewards' span, beyond which two of them differ only by rounding
 
 
-def targets_only(pool: Pool, config: Config) -> Pool:
+def targets_only(pool: Pool, config: Config, *, answers: bool = False) -> Pool:
     """Return the pool as the loss sees it, with no text and nothing but the target.
 
     It has `rewards` if the target is graded, and `labels` if it is not or `reward_threshold` makes
-    some. So under another target, the pool's own labels cannot reach training.
+    some. So under another target, the pool's own labels cannot reach training. With `answers`, it
+    has those too, as numbers.
     """
     target, threshold = target_of(config), config.reward_threshold
     values = target.values(pool)
@@ -25,6 +27,7 @@ def targets_only(pool: Pool, config: Config) -> Pool:
     return Pool(
         pool.id,
         source=pool.source,
+        answers=numbered(map(vote_key, pool.need("answers"))).tolist() if answers else None,
         labels=None if labels is None else labels.astype(np.int8),
         rewards=values if target.graded else None,
         step_labels=pool.step_labels if config.step_weight else None,

@@ -22,8 +22,9 @@ from rocjax.support.files import PathLike, locked
 from rocjax.support.urls import as_url, resolved, upload
 from rocjax.training.data import check_pool_sizes, settle
 from rocjax.training.loop import Trainer
-from rocjax.training.loss import Loss, Objective
+from rocjax.training.loss import Loss
 from rocjax.training.monitor import Monitor, announce, scalars, warn_of_scaling
+from rocjax.training.objectives import LossFunction, Objective, named_objectives
 from rocjax.training.preemption import EXIT_STATUS, Preempted, never, watch_for_sigterm
 from rocjax.training.runs.checkpoints import Record, State
 from rocjax.training.runs.config import Config
@@ -48,7 +49,7 @@ def train(
     *,
     val: Sequence[Pool] | None = None,
     verifier: Verifier | None = None,
-    objective: Objective | None = None,
+    objective: Objective | LossFunction | None = None,
     resume: bool = False,
     overwrite: bool = False,
     callback: Callable[[dict[str, Any]], object] | None = None,
@@ -62,10 +63,12 @@ def train(
         config: The settings. The default is `Config()`, or on resuming the run's own.
         val: Validation pools. The default holds out `config.val_share` of the queries. Those
             that are also training pools are left out, unless `config.keep_shared_queries`.
-        verifier: Your own verifier, in place of `config.model`. It is not changed.
+        verifier: Your own verifier, in place of `config.model`. It is not changed. It is refused
+            if its score for a response depends on the other responses, or on the labels.
         objective: Your own loss, in place of `config.objective`. It is called as
             `objective(scores, labels, where=where)` on `[pools, K]`, and returns `[pools]`.
-            Under a graded target it gets standardised rewards in place of the labels.
+            Under a graded target it gets standardised rewards in place of the labels. Wrap it in
+            an `Objective` to give it a budget's warm start and anchor, or the responses' answers.
         resume: Continue the run in `out`, if there is one.
         overwrite: Replace the run in `out`, if there is one.
         callback: Called with each validation's record, which is a line of `metrics.jsonl`, once
@@ -87,18 +90,23 @@ def train(
     run.refuse_writing(resume=resume, overwrite=overwrite)
     resume = resume and run.exists
     config = config or (run.config() if resume else Config())
-    own = {"model": verifier, "objective": objective}
-    config = dataclasses.replace(config, **{k: CUSTOM for k, v in own.items() if v is not None})  # type: ignore[arg-type]
+    objectives = named_objectives({} if objective is None else {CUSTOM: objective})
+    given = {"model": verifier, "objective": objective}
+    config = dataclasses.replace(config, **{k: CUSTOM for k, v in given.items() if v is not None})  # type: ignore[arg-type]
     if config.model == CUSTOM and verifier is None:
         raise InputError("This run has a verifier of its own: pass it to rocjax.train.")
     if config.init is not None and resolved(config.init) == run.folder:
         raise InputError(f"init is {config.init}, the run to be written. Choose another path.")
     config = adopt_settings(config, run.config() if resume else None)
-    Loss.of(config, objective)  # A misspelt objective is refused before the pools are read.
-    config, pools, val = settle(config, pools, val, run if resume else None, download=True)
-    loss = Loss.of(config, objective)
+    Loss.of(config, objectives)  # A misspelt objective is refused before the pools are read.
+    config, pools, val = settle(
+        config, pools, val, run if resume else None, download=True, objectives=objectives
+    )
+    loss = Loss.of(config, objectives)
     if jax.process_count() > 1:
-        check_all_agree([dataclasses.asdict(config), *map(DataUse.of(config).sha256, (pools, val))])
+        check_all_agree(
+            [dataclasses.asdict(config), *map(DataUse.of(config, objectives).sha256, (pools, val))]
+        )
     # Whatever can be refused is refused before an old run is replaced.
     if objective is not None:
         loss.check_shapes()
@@ -106,12 +114,12 @@ def train(
         _summary_writer()
 
     if resume:
-        run.check_same(config, pools, val)
+        run.check_same(config, pools, val, objectives)
     else:
         check_pool_sizes(config, loss, pools)
     announce(config, loss, len(pools), len(val))
     if not (resume and run.checkpoints.steps()):
-        model = starting_model(config, pools, heads=len(loss.heads), own=verifier)
+        model = starting_model(config, pools, heads=len(loss.heads), custom=verifier)
     elif verifier is None:
         model = restore(config, run.verifier_folder, heads=len(loss.heads))
     else:
@@ -123,7 +131,7 @@ def train(
     with _locked(run), watch_for_sigterm() as should_stop:
         if not resume and is_first_process():
             run.refuse_writing(resume=False, overwrite=overwrite)
-            run.create(trainer.config, model, pools, val)
+            run.create(trainer.config, model, pools, val, objectives)
         wait_for_all("run folder made")
         monitor = Monitor(run)
         validations = train_and_checkpoint(trainer, run, should_stop, wait=callback is not None)

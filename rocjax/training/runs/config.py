@@ -11,6 +11,7 @@ from rocjax.support.errors import InputError
 from rocjax.support.files import PathLike
 from rocjax.support.settings import Automatic, from_mapping, option, read_mapping
 from rocjax.support.urls import local_path
+from rocjax.training.objectives import ANCHORS, EXAMPLES, OBJECTIVES, ObjectiveKind, objective_kind
 from rocjax.verifiers.options import CUSTOM, Kind, VerifierOptions, kind_of
 from rocjax.verifiers.transformer.options import (
     TransformerOptions,
@@ -64,15 +65,15 @@ class Config(VerifierOptions):
     dtype: str | None = _left_to_recipe("dtype")  # type: ignore[assignment]
     objective: str = option(
         "bon:16",
-        "bon:16, rs:8, crs:4/25, a range such as bon:2-64, or bce, bt, softmax, softmax-mass, "
-        "pauc, pauc:0.2, lambdarank:32, regression, dpo, lm (the next-token loss alone), steps "
-        "(the step labels' loss alone); several, joined by commas, train a head each",
+        ", ".join(f"{name} ({text})" for name, text in EXAMPLES.items())
+        + "; several, joined by commas, train a head each",
     )
     target_from: str | None = option(None, TARGET_HELP)
     reward_threshold: float | None = option(
         None,
-        "a reward of at least this counts as correct, for what needs labels: bce, softmax, "
-        "softmax-mass, pauc and the next-token loss",
+        "a reward of at least this counts as correct, for what needs labels: "
+        + ", ".join(name for name, kind in OBJECTIVES.items() if kind.needs_labels)
+        + " and the next-token loss",
     )
     step_weight: float | None = option(
         None,
@@ -131,7 +132,7 @@ class Config(VerifierOptions):
     anchor: str = option(
         "bt",
         "the baseline loss of the warm start and the anchor",
-        choices=("bce", "bt", "softmax"),
+        choices=ANCHORS,
     )
     anchor_weight: float = option(
         0.25, "the anchor's weight beside a budget objective is this over its cost", least=0
@@ -344,7 +345,11 @@ def _check_language_model(config: Config, kind: Kind) -> None:
 
 
 def uses_log_ratio(config: Config) -> bool:
-    return config.log_ratio or "dpo" in head_names(config)
+    return config.log_ratio or any(kind.log_ratio for kind in _kinds(config))
+
+
+def _kinds(config: Config) -> list[ObjectiveKind]:
+    return [kind for kind in map(objective_kind, head_names(config)) if kind]
 
 
 def _default_columns(pool: Pool, target: Target) -> tuple[str, ...]:

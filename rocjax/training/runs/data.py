@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from rocjax.pools.answer_keys import numbered, vote_key
 from rocjax.pools.pool import Pool
 from rocjax.pools.splits import fingerprint
 from rocjax.pools.targets import Target
 from rocjax.pools.views import mapped
-from rocjax.training.runs.config import Config, target_of
+from rocjax.training.objectives import Objective, Objectives
+from rocjax.training.runs.config import Config, head_names, target_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +25,13 @@ class DataUse:
 
     target: Target
     steps: bool
+    answers: bool = False
 
     @classmethod
-    def of(cls, config: Config) -> "DataUse":
-        return cls(target_of(config), config.readout == "steps" or bool(config.step_weight))
+    def of(cls, config: Config, objectives: Objectives | None = None) -> "DataUse":
+        steps = config.readout == "steps" or bool(config.step_weight)
+        used = custom_objectives(config, objectives).values()
+        return cls(target_of(config), steps, any("answers" in facts["needs"] for facts in used))
 
     def sha256(self, pools: Sequence[Pool]) -> str:
         return str(fingerprint(mapped(self._as_hashed, pools))["sha256"])
@@ -42,7 +47,18 @@ class DataUse:
         hashed = self.target.kind in ("rewards", "majority")
         changes: dict[str, Any] = {"rewards": self.target.values(pool) if hashed else None}
         changes |= {} if self.steps else {"steps": None, "step_labels": None}
+        if self.answers and pool.answers is not None:  # They enter as a score column.
+            changes["scores"] = {**pool.scores, "": numbered(map(vote_key, pool.answers))}
         return dataclasses.replace(pool, **changes)
+
+
+def custom_objectives(config: Config, objectives: Objectives | None) -> dict[str, dict[str, Any]]:
+    """What a run stores of the user's objectives. A plain function leaves nothing to store."""
+    return {
+        name: objective.facts
+        for name, objective in (objectives or {}).items()
+        if name in head_names(config) and objective != Objective(objective.loss)
+    }
 
 
 def target_fields(target: Target) -> dict[str, str]:

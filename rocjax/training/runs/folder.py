@@ -29,10 +29,11 @@ from rocjax.support.files import (
 )
 from rocjax.support.schema import read_checked
 from rocjax.support.settings import from_mapping, read_mapping
+from rocjax.training.objectives import Objectives
 from rocjax.training.runs.checkpoints import Checkpoints, Record
 from rocjax.training.runs.checksums import CHECKSUMS, verify, write_checksums
 from rocjax.training.runs.config import WITHOUT_RECIPE, Config, head_names
-from rocjax.training.runs.data import DataUse
+from rocjax.training.runs.data import DataUse, custom_objectives
 from rocjax.training.runs.schemas import Digests, check_manifest
 from rocjax.verifiers.base import Verifier
 
@@ -137,7 +138,9 @@ class Run:
                     )
         urls.check_writable(self.folder, inside=self.exists and resume)
 
-    def check_same(self, config: Config, pools: Sequence[Pool], val: Sequence[Pool]) -> None:
+    def check_same(
+        self, config: Config, pools: Sequence[Pool], val: Sequence[Pool], objectives: Objectives
+    ) -> None:
         """Stop unless resuming with these would continue the stored run."""
         stored, asked = dataclasses.asdict(self.config()), dataclasses.asdict(config)
         changes = [
@@ -145,15 +148,23 @@ class Run:
             for key, value in stored.items()
             if value != asked[key] and key not in _FREE_ON_RESUME
         ]
-        data = self.manifest()["data"]
+        manifest, custom = self.manifest(), custom_objectives(config, objectives)
+        if (before := manifest.get("objectives", {})) != custom:
+            plain = "a plain function"
+            changes.append(f"the objective was {before or plain} and is now {custom or plain}")
         for role, given in (("training", pools), ("validation", val)):
-            if data[role]["sha256"] != DataUse.of(config).sha256(given):
+            if manifest["data"][role]["sha256"] != DataUse.of(config, objectives).sha256(given):
                 changes.append(f"the {role} pools differ")
         if changes:
             raise InputError(f"Cannot resume {self.folder}: {'; '.join(changes)}.")
 
     def create(
-        self, config: Config, model: Verifier, pools: Sequence[Pool], val: Sequence[Pool]
+        self,
+        config: Config,
+        model: Verifier,
+        pools: Sequence[Pool],
+        val: Sequence[Pool],
+        objectives: Objectives | None = None,
     ) -> None:
         """Write all that does not change in training, in place of any run that was here."""
         parts = {"training": pools, "validation": val}
@@ -164,8 +175,12 @@ class Run:
             "versions": {"rocjax": rocjax.__version__, "python": platform.python_version()}
             | versions,
             "devices": {"kind": jax.devices()[0].device_kind, "count": jax.device_count()},
-            "data": {role: DataUse.of(config).describe(part) for role, part in parts.items()},
+            "data": {
+                role: DataUse.of(config, objectives).describe(part) for role, part in parts.items()
+            },
         }
+        if custom := custom_objectives(config, objectives):
+            manifest["objectives"] = custom
         start = None if config.init is None else Run(urls.as_path(config.init))
         prompts = _by_role(prompt_digests, parts, start.prompts() if start else {})
         responses = _by_role(response_digests, parts, start.responses() if start else {})

@@ -44,6 +44,13 @@ class _Devices(TypedDict):
 
 
 @closed
+class _CustomObjective(TypedDict):
+    budget: str | None
+    needs: list[str]
+    pointwise: bool
+
+
+@closed
 class Manifest(TypedDict):
     """run.json."""
 
@@ -52,6 +59,7 @@ class Manifest(TypedDict):
     versions: dict[str, str]
     devices: _Devices
     data: _Data
+    objectives: NotRequired[dict[str, _CustomObjective]]
 
 
 @closed

@@ -21,6 +21,7 @@ from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.dense import DenseVerifier
 from rocjax.verifiers.execution.encoding import Encoded, encode_pools
 from rocjax.verifiers.execution.network import Network, Weights
+from rocjax.verifiers.independence import check_while_scoring
 from rocjax.verifiers.step_verifier import StepScores, StepVerifier, combined
 
 T = TypeVar("T")
@@ -54,6 +55,7 @@ class TrainedVerifier:
     # With these, `load_verifier` gives it again in another process or on other devices.
     _arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
     _files_digest: str | None = None  # of a published model's weight files
+    _checked: list[bool] = dataclasses.field(default_factory=list)
 
     @property
     def model(self) -> Verifier:
@@ -121,7 +123,11 @@ class TrainedVerifier:
         def encode(batch: list[Pool]) -> _Batch:
             return _Batch(batch, encode_pools(model, batch))
 
-        return list(map_batches(work, pools, "scoring", encode))
+        def checked_work(batch: _Batch) -> list[T]:
+            check_while_scoring(self._network, self._weights, model, batch.pools, self._checked)
+            return work(batch)
+
+        return list(map_batches(checked_work, pools, "scoring", encode))
 
     def _with_scores(self, batch: _Batch, name: str, columns: Sequence[str]) -> list[Pool]:
         model, pools = self.model, batch.pools

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.support.errors import InputError
 from rocjax.support.files import atomic, claim_output, write_text
@@ -231,7 +230,7 @@ class Job:
         if self.config.select is not None or validation.by_steps:
             return criteria
         for index, head in enumerate(heads):
-            if not isinstance(head.objective, Budget):
+            if head.budget is None:
                 ranking = validation.rank([pool[:, index] for pool in scores])
                 for column, budget in enumerate(map(parse_budget, self.budgets)):
                     criteria[index, column] = validation.mean(accuracies(ranking, budget))

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from rocjax import theory
 from rocjax.evaluation import SweepRow
-from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.pools.targets import Target
 from rocjax.training.loss import Loss, parse_budget
@@ -84,7 +83,7 @@ def rows_of(
             else f"{head.name} in {arm.configs[0].objective}",
             variant=arm.variant,
             setting=arm.setting,
-            is_baseline=not isinstance(head.objective, Budget),
+            is_baseline=head.budget is None,
             accuracy=np.stack(accuracy, axis=-1),
             scores=np.stack(scores, axis=-1),
             choices=choices,

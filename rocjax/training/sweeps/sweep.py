@@ -13,7 +13,6 @@ import jax
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from rocjax.evaluation import SweepResult, SweepRow
-from rocjax.objectives import Budget
 from rocjax.pools import Pool
 from rocjax.pools.overlap import prompt_digests, seen_before
 from rocjax.pools.splits import hold_out, shuffled_queries, split
@@ -278,7 +277,7 @@ def _notes(rows: list[SweepRow], budgets: tuple[str, ...], pools: Sequence[Pool]
 
 def _budgets(grid: Sweep, arms: list[Arm]) -> tuple[str, ...]:
     heads = [head for arm in arms for config in arm.configs for head in Loss.of(config).heads]
-    trained = [head.name for head in heads if isinstance(head.objective, Budget)]
+    trained = [head.budget for head in heads if head.budget]
     budgets = tuple(dict.fromkeys(grid.budgets or trained or [head.select for head in heads]))
     for budget in budgets:
         parse_budget(budget)

@@ -40,9 +40,11 @@ def run(args: argparse.Namespace) -> None:
     with claim_output(out, folder=True):
         found = study(*_scored(args), args.query, keep_shared_queries=args.keep_shared_queries)
         save(found, ", ".join(Path(name).name for name in args.pool), out, args.overwrite)
-    said = [*(f"Warning: {text}" for text in found.warnings), found.description]
-    print("\n".join(textwrap.fill(printable(text), 100) for text in said))
-    print(f"\n{found.verdicts().text()}\n\nMeasurements: {out / 'claims.md'}")
+    verdicts = [f"{claim}: {verdict}." for claim, verdict in found.verdicts.items()]
+    for lines in (found.notes, verdicts):
+        wrapped = (textwrap.fill(printable(line), 100, subsequent_indent="  ") for line in lines)
+        print(*wrapped, sep="\n", end="\n\n")
+    print(f"Measurements: {out / 'claims.md'}")
     print(f"Figures: {out / 'figures'}")
 
 

@@ -5,17 +5,18 @@ import dataclasses
 import os
 import re
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
 from rocjax.support.errors import InputError
 from rocjax.support.urls import as_path
 
 
-class Recipe(NamedTuple):
-    """All that a `--verifier` was trained with but its seed. It is None if that is no run."""
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All that a `--verifier` was trained with, of which the seed is not compared."""
 
-    settings: object
-    heads: Sequence[str]
+    settings: object = None  # if it is no run
+    heads: Sequence[str] = ("",)
+    seed: int = dataclasses.field(default=0, compare=False)
 
 
 def add_seed_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,24 +54,22 @@ def read_recipes(args: argparse.Namespace) -> list[Recipe]:
     from rocjax.training.runs.folder import Run
 
     recipes: list[Recipe] = []
-    seen: list[tuple[object, int]] = []
     for name in dict.fromkeys(args.verifier):
         if name.startswith(("http://", "https://")) or not (run := Run(as_path(name))).exists:
-            recipes.append(Recipe(None, [""]))
+            recipes.append(Recipe())
             continue
         config, data = run.config(), run.manifest()["data"]
         # Without --val the seed also splits the pools, so the two parts are compared together.
-        prompts = {digest for own in run.prompts().values() for digest in own}
-        responses = sum(own["responses"] for own in data.values())
+        prompts = {digest for part in run.prompts().values() for digest in part}
+        responses = sum(part["responses"] for part in data.values())
         settings = dataclasses.replace(config, seed=0), prompts, responses
-        if (settings, config.seed) in seen:
+        if any((other.settings, other.seed) == (settings, config.seed) for other in recipes):
             raise InputError(
                 f"--merge-seeds: {name} has the settings and the seed of another run. Leave it "
                 "out, or name the rows with --seeds-of."
             )
-        seen.append((settings, config.seed))
-        recipes.append(Recipe(settings, head_names(config)))
-    if not any(own.settings and recipes.count(own) > 1 for own in recipes):
+        recipes.append(Recipe(settings, head_names(config), config.seed))
+    if not any(recipe.settings and recipes.count(recipe) > 1 for recipe in recipes):
         raise InputError(
             "--merge-seeds found no two --verifier runs that differ only in their seed. For stored "
             "score columns, use --seeds-of."
@@ -84,11 +83,14 @@ def merged_seeds(
     """The columns of each row, where `added` has a column for each head of each recipe in turn."""
     rows: dict[tuple[int, str], list[str]] = {}
     heads = [(recipe, head) for recipe in recipes for head in recipe.heads]
-    for (recipe, head), column in zip(heads, added, strict=False):
+    # Rows are paired by the order of their columns, as a sweep's are by seed.
+    for (recipe, head), column in sorted(
+        zip(heads, added, strict=False), key=lambda c: c[0][0].seed
+    ):
         if recipe.settings:
             rows.setdefault((recipes.index(recipe), head), []).append(column)
     named: dict[str, list[str]] = {}
-    for (first, head), columns in rows.items():
+    for (first, head), columns in sorted(rows.items(), key=lambda row: row[0][0]):
         # What the names share, as bo16 of bo16-seed1 and bo16-seed2, or else the objective.
         shared = os.path.commonprefix(columns)  # noqa: RUF071
         name = re.sub(r"(^|[-_/. =]+)(seed|s)?[-_= ]?\d*$", "", shared) or head

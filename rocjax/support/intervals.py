@@ -1,7 +1,8 @@
 """Intervals and tests over queries. The first axis is the query, unless seeds come before it."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,7 +105,11 @@ def paired_interval(
         The mean difference and its bounds, each a number or of shape `[...]`.
     """
     return mean_interval(
-        _difference(first, second), level=level, bounds=gap_bounds(bounds), seed=seed, groups=groups
+        _difference(first, second),
+        level=level,
+        bounds=_gap_bounds(bounds),
+        seed=seed,
+        groups=groups,
     )
 
 
@@ -125,7 +130,7 @@ def seeds_interval(
     wide side, and is never narrower than the interval over queries.
 
     Args:
-        values: `[seeds, queries, ...]`, with at least two seeds.
+        values: `[seeds, queries, ...]`. One seed gives `mean_interval`, which counts no seeds.
         level: The coverage.
         bounds: The range of the values, to which the interval is cut unless some lie outside it.
             For rewards with no known range, give infinities.
@@ -135,19 +140,7 @@ def seeds_interval(
     Returns:
         The mean and its bounds, each a number or of shape `[...]`.
     """
-    array = _per_query(values)
-    if array.ndim < 2 or len(array) < 2:
-        raise InputError(
-            "An interval over seeds needs an array of [seeds, queries] with at least two seeds, "
-            f"but this has shape {array.shape}."
-        )
-    if array.min() < bounds[0] - _ROUNDING or array.max() > bounds[1] + _ROUNDING:
-        bounds = UNBOUNDED
-    mean, low, high = mean_interval(
-        array.mean(0), level=level, bounds=bounds, seed=seed, groups=groups
-    )
-    _, low, high = widened(Interval(mean, low, high), seed_margin(array, level), bounds)
-    return _shaped(array.shape[2:], np.asarray(mean), low, high)
+    return _with_seeds([_by_seed(values)], level, bounds, seed, groups)
 
 
 def paired_seeds_interval(
@@ -156,25 +149,66 @@ def paired_seeds_interval(
     *,
     level: float = LEVEL,
     bounds: tuple[float, float] = (0.0, 1.0),
+    seed: int = 0,
     groups: ArrayLike | None = None,
 ) -> Interval:
-    """Return `seeds_interval` of `first - second`, paired by seed and by query.
+    """Return `seeds_interval` of `first - second`, paired by query.
+
+    Sides with equally many seeds are paired by seed too, in their order. That takes out what runs
+    with one seed share, and is also valid if they share nothing. Otherwise each side adds its
+    variation between seeds, which is none for a side with one.
 
     Args:
         first: `[seeds, queries, ...]`, accuracies or rewards.
-        second: The values to subtract, of the same shape and for the same seeds and queries.
+        second: The values to subtract, for the same queries.
         level: The coverage.
         bounds: The range of the values. For rewards with no known range, give infinities.
+        seed: Seeds the resampling of the queries.
         groups: `[queries]` labels. Rows with one label, such as repeats of a prompt, are one unit.
 
     Returns:
         The mean difference and its bounds, each a number or of shape `[...]`.
     """
-    gaps = _difference(first, second)
-    return seeds_interval(gaps, level=level, bounds=gap_bounds(bounds), groups=groups)
+    a, b = _by_seed(first), _by_seed(second)
+    _difference(a[0], b[0])
+    terms = [a - b] if len(a) == len(b) else [a, -b]
+    return _with_seeds(terms, level, _gap_bounds(bounds), seed, groups)
 
 
-def seed_margin(values: NDArray[np.float64], level: float = LEVEL) -> Any:
+def seeds_note(counts: Iterable[int]) -> str:
+    """Say what the intervals count, given the number of seeds in each row."""
+    several = {count > 1 for count in counts}
+    if True not in several:
+        return "Intervals are 95% over queries, and do not count the variation between seeds."
+    note = "A row of several seeds is their mean, and its 95% intervals count queries and seeds."
+    return note + " The other rows' do not count seeds." * (False in several)
+
+
+def _with_seeds(
+    terms: list[NDArray[np.float64]],
+    level: float,
+    bounds: tuple[float, float],
+    seed: int,
+    groups: ArrayLike | None,
+) -> Interval:
+    """The interval of a sum of `[seeds, queries, ...]` terms whose seeds are independent."""
+    by_query = np.sum([term.mean(0) for term in terms], axis=0)
+    variances = [_seed_margin(term, level) ** 2 for term in terms if len(term) > 1]
+    checked = terms[0] if len(terms) == 1 else by_query
+    if variances and (
+        checked.min() < bounds[0] - _ROUNDING or checked.max() > bounds[1] + _ROUNDING
+    ):
+        bounds = UNBOUNDED
+    found = mean_interval(by_query, level=level, bounds=bounds, seed=seed, groups=groups)
+    if not variances:
+        return found
+    margin = np.sqrt(sum(variances))
+    low = np.maximum(found.mean - np.hypot(found.mean - found.low, margin), bounds[0])
+    high = np.minimum(found.mean + np.hypot(found.high - found.mean, margin), bounds[1])
+    return _shaped(by_query.shape[1:], np.asarray(found.mean), low, high)
+
+
+def _seed_margin(values: NDArray[np.float64], level: float) -> NDArray[np.float64]:
     """What the seeds of `[seeds, queries, ...]` add, in squares, to an interval over queries."""
     seeds, queries = values.shape[:2]
     between = values.mean(1).var(0, ddof=1) / seeds
@@ -185,14 +219,7 @@ def seed_margin(values: NDArray[np.float64], level: float = LEVEL) -> Any:
     return np.sqrt(np.maximum(extra, 0))
 
 
-def widened(interval: Interval, margin: Any, bounds: tuple[float, float]) -> Interval:
-    """Add a margin in squares to both sides of an interval."""
-    mean, low, high = interval
-    low = np.maximum(mean - np.hypot(mean - low, margin), bounds[0])
-    return Interval(mean, low, np.minimum(mean + np.hypot(high - mean, margin), bounds[1]))
-
-
-def gap_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
+def _gap_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
     """The range of a difference of two values that lie within `bounds`."""
     return bounds[0] - bounds[1], bounds[1] - bounds[0]
 
@@ -279,6 +306,14 @@ def _per_query(values: ArrayLike) -> NDArray[np.float64]:
     return array
 
 
+def _by_seed(values: ArrayLike) -> NDArray[np.float64]:
+    if (array := _per_query(values)).ndim < 2 or not array.size:
+        raise InputError(
+            f"An interval over seeds needs an array of [seeds, queries], not {array.shape}."
+        )
+    return array
+
+
 def _sums(rows: NDArray[np.float64], groups: ArrayLike | None) -> NDArray[np.float64]:
     """Add up the rows of each group."""
     if groups is None:
@@ -310,8 +345,18 @@ def _blocks(queries: int) -> Iterator[int]:
     return (min(rows, RESAMPLES - start) for start in range(0, RESAMPLES, rows))
 
 
-def resample_counts(queries: int, seed: int) -> Iterator[NDArray[np.float64]]:
-    """Yield blocks of `[resamples, queries]`: how often each query appears in each resample."""
+def resample_counts(queries: int, seed: int) -> Iterable[NDArray[np.float64]]:
+    """Give blocks of `[resamples, queries]`: how often each query appears in each resample."""
+    return (_kept_counts if queries * RESAMPLES <= _BLOCK else _drawn_counts)(queries, seed)
+
+
+@functools.lru_cache(maxsize=2)
+def _kept_counts(queries: int, seed: int) -> tuple[NDArray[np.float64], ...]:
+    """Drawing takes longer than an interval, and an evaluation asks for the same draws often."""
+    return tuple(_drawn_counts(queries, seed))
+
+
+def _drawn_counts(queries: int, seed: int) -> Iterator[NDArray[np.float64]]:
     rng = np.random.default_rng(seed)
     for rows in _blocks(queries):
         draws = rng.integers(0, queries, (rows, queries), np.int32)

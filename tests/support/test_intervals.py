@@ -110,5 +110,23 @@ def test_the_interval_with_seeds_reduces_to_each_of_its_parts():
     assert seeds_interval([queries] * 3) == pytest.approx(mean_interval(queries))
     expected = stats.ttest_1samp(seeds, 0).confidence_interval()
     assert seeds_interval(np.outer(seeds, np.ones(50))) == pytest.approx((0.53, *expected))
-    with pytest.raises(InputError, match="at least two seeds"):
-        seeds_interval([queries])
+    assert seeds_interval([queries]) == mean_interval(queries)
+    assert paired_seeds_interval([queries], [queries**2]) == paired_interval(queries, queries**2)
+    with pytest.raises(InputError, match=r"\[seeds, queries\]"):
+        seeds_interval(queries)
+
+
+@pytest.mark.parametrize("seeds", [(3, 3), (3, 1), (2, 5)])
+@pytest.mark.parametrize("by_seed", [0.001, 0.03], ids=["small", "large"])
+def test_a_difference_covers_if_the_seeds_of_its_sides_are_unrelated(seeds, by_seed):
+    rng, studies = np.random.default_rng(0), 1500
+    difficulty = rng.uniform(0.3, 0.6, (100, studies))
+    # A side of one run is a given verifier, and not a draw from a recipe.
+    first, second = (
+        difficulty
+        + 0.05 * rng.standard_normal((100, studies))
+        + (count > 1) * by_seed * rng.standard_normal((count, 1, studies))
+        + 0.02 * rng.standard_normal((count, 100, studies))
+        for count in seeds
+    )
+    assert coverage(paired_seeds_interval(first, second), 0) > 0.94

@@ -9,29 +9,32 @@ from rocjax.evaluation.figures.accuracy import plot_samples_needed
 from rocjax.evaluation.figures.column import figure_of, panels
 from rocjax.evaluation.figures.roc import plot_query
 from rocjax.evaluation.figures.style import (
+    MAX_HIGHLIGHTED,
     budget_axis,
-    highlighted,
     line_style,
     safe_label,
     series_style,
 )
-from rocjax.evaluation.result import Evaluation
+from rocjax.evaluation.result import Evaluation, evaluate
 from rocjax.evaluation.statistics.results import Statistics
 
 _MOST_VERIFIERS = 3  # in the figures that have a panel or two lines for each
 
 
-def draw(
-    cap_25: Evaluation, cap_10: Evaluation, large: Evaluation, query: str | None
-) -> dict[str, Figure]:
-    """The figures, by name. Those of one query come from `large`."""
-    names = highlighted(cap_25.statistics)
+def draw(result: Evaluation, query: str | None) -> dict[str, Figure]:
+    """The figures, by name. A row of several seeds is drawn by its first run."""
+    stats = result.statistics
+    names = [row.runs[0] for row in stats.rows().values()][:MAX_HIGHLIGHTED]
+    few, budgets = names[:_MOST_VERIFIERS], [n for n in stats.settings.budgets if n <= 25]
+    cap_10 = evaluate(
+        result.pools, few, budgets=budgets, cap=10, target_from="labels", keep_shared_queries=True
+    )
     return {
-        "query": plot_query(large, query, names),
-        "rs-vs-bon": plot_query(large, query, names[:_MOST_VERIFIERS], by_verifier=True),
-        "aggregate": aggregate(cap_25.statistics, cap_10.statistics, names[:_MOST_VERIFIERS]),
-        "samples-needed": plot_samples_needed(cap_25),
-        "edits": edits(cap_25, names[0]),
+        "query": plot_query(result, query, names),
+        "rs-vs-bon": plot_query(result, query, few, by_verifier=True),
+        "aggregate": aggregate(stats, cap_10.statistics, few),
+        "samples-needed": plot_samples_needed(result),
+        "edits": edits(result, names[0]),
     }
 
 

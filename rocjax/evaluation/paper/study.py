@@ -1,7 +1,7 @@
 """Measure one data set as the paper does, and write its figures and verdicts."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,8 @@ from rocjax.evaluation.figures.style import figure_png
 from rocjax.evaluation.paper import claims, empirical, synthetic
 from rocjax.evaluation.report.folder import check_folder, figure_files, text_file, write_folder
 from rocjax.evaluation.report.summary import warnings
-from rocjax.evaluation.result import Evaluation, evaluate
+from rocjax.evaluation.result import evaluate
+from rocjax.evaluation.statistics.verdicts import Verdict
 from rocjax.pools import Pool
 from rocjax.support.tables import Table
 
@@ -24,46 +25,46 @@ _MANIFEST = ".rocjax-paper.json"
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """One data set's figures and findings, how good its verifiers are, and any warnings."""
+    """One data set's figures and verdicts. `notes` has any warnings, and describes the data."""
 
     figures: dict[str, Figure]
-    findings: dict[str, claims.Finding]
-    description: str
-    warnings: list[str]
+    verdicts: dict[str, Verdict]
+    notes: list[str]
 
-    def verdicts(self) -> Table:
-        """Each claim with its verdict."""
-        rows = [[claim, verdict] for claim, (verdict, _) in self.findings.items()]
-        return Table(["claim", "verdict"], rows, self.description, prose=(0, 1))
+    def table(self, columns: int = 4) -> Table:
+        """Each claim, its verdict, what that rests on, and the numbers behind it."""
+        header = ["Claim", "Verdict", "Basis", "Measured"][:columns]
+        rows = [
+            [claim, found.outcome, found.grounds, found.measured][:columns]
+            for claim, found in self.verdicts.items()
+        ]
+        return Table(header, rows, " ".join(self.notes), prose=range(columns))
 
 
 def study(
     pools: Sequence[Pool],
     verifiers: Sequence[str] | None = None,
     query: str | None = None,
-    large: Sequence[Pool] = (),
     *,
+    seeds_of: Mapping[str, Sequence[str]] | None = None,
+    notes: Sequence[str] = (),
     keep_shared_queries: bool = False,
 ) -> Study:
-    """Measure labelled pools. The figures of one query come from the `large` pools, if any."""
-
-    def measured(pools: Sequence[Pool], cap: int) -> Evaluation:
-        powers = 2 ** np.arange(int(np.median([len(pool) for pool in pools])).bit_length())
-        return evaluate(
-            pools,
-            verifiers,
-            budgets=[*PAPER_BUDGETS, *(powers.tolist() if cap == 25 else ())],
-            cap=cap,
-            target_from="labels",
-            keep_shared_queries=keep_shared_queries,
-        )
-
-    cap_25 = measured(pools, cap=25)
-    cap_10 = measured(cap_25.pools, cap=10)
-    one_query = measured(large, cap=25) if large else cap_25
-    figures = empirical.draw(cap_25, cap_10, one_query, query)
-    found = warnings(cap_25.statistics.findings)
-    return Study(figures, claims.check(cap_25), claims.describe(cap_25), found)
+    """Measure labelled pools. The arguments are those of `evaluate`, and the `query` to draw."""
+    powers = 2 ** np.arange(int(np.median([len(pool) for pool in pools])).bit_length())
+    result = evaluate(
+        pools,
+        verifiers,
+        budgets=[*PAPER_BUDGETS, *powers.tolist()],
+        cap=25,
+        target_from="labels",
+        seeds_of=seeds_of,
+        keep_shared_queries=keep_shared_queries,
+    )
+    stats = result.statistics
+    found = [f"Warning: {text}" for text in warnings(stats.findings)]
+    verdicts = claims.check(stats, result._measured)
+    return Study(empirical.draw(result, query), verdicts, [*found, *notes, claims.describe(stats)])
 
 
 def check_out(out: Path, overwrite: bool) -> None:
@@ -73,10 +74,10 @@ def check_out(out: Path, overwrite: bool) -> None:
 
 def save(found: Study, name: str, out: Path, overwrite: bool) -> None:
     """Write claims.md, its verdicts as LaTeX, and the figures with those of analytic curves."""
-    plots = {f"paper-{key}": own for key, own in found.figures.items()}
-    plots |= {f"paper-analytic-{key}": own for key, own in synthetic.draw().items()}
-    files = figure_files(plots, {key: figure_png(own, dpi=DPI) for key, own in plots.items()})
-    description = " ".join([found.description, *(f"Warning: {text}" for text in found.warnings)])
-    files["tables/paper-claims.tex"] = text_file(found.verdicts().latex())
-    files["claims.md"] = text_file(claims.measurements(name, description, found.findings) + "\n")
+    plots = {f"paper-{key}": figure for key, figure in found.figures.items()}
+    plots |= {f"paper-analytic-{key}": figure for key, figure in synthetic.draw().items()}
+    files = figure_files(plots, {key: figure_png(plot, dpi=DPI) for key, plot in plots.items()})
+    files["tables/paper-claims.tex"] = text_file(found.table(columns=3).latex())
+    notes = Table([name], [[note] for note in found.notes])
+    files["claims.md"] = text_file(f"{notes.markdown()}\n\n{found.table().markdown()}\n")
     write_folder(out, files, overwrite, _MANIFEST)

@@ -1,4 +1,4 @@
-"""How one evaluation turns a value for each query into a mean with an interval."""
+"""How one evaluation turns a value for each seed and query into a mean with an interval."""
 
 import dataclasses
 from typing import Self
@@ -7,12 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rocjax.evaluation.statistics.simulation import Bools, Ints
-from rocjax.support.intervals import (
-    UNBOUNDED,
-    Interval,
-    gap_bounds,
-    mean_interval,
-)
+from rocjax.support.intervals import UNBOUNDED, Interval, paired_seeds_interval, seeds_interval
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,31 +19,27 @@ class Averaging:
     reward_range: tuple[float, float] | None = None
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        """What no mean can pass. The rewards of other queries may lie anywhere."""
-        return (0.0, 1.0) if self.reward_range is None else UNBOUNDED
-
-    @property
     def unit(self) -> float:
         """The size against which a difference counts as rounding."""
         low, high = self.reward_range or (0.0, 1.0)
         return max(high - low, 1e-2 * max(abs(low), abs(high))) or 1.0
 
-    def mean(self, values: ArrayLike, is_gap: ArrayLike = False) -> Interval:
-        """The mean of `[queries, ...]` values. `is_gap` marks the columns that are differences.
+    def mean(self, values: ArrayLike) -> Interval:
+        """The mean of `[seeds, queries, ...]` values."""
+        bounds = self._bounds(np.shape(values)[1])
+        return seeds_interval(values, bounds=bounds, seed=self.seed, groups=self.groups)
 
-        A single query says nothing about others, so it gets the whole range of the target.
-        """
-        found = mean_interval(values, bounds=self.bounds, seed=self.seed, groups=self.groups)
-        if (np.shape(values)[0] if self.groups is None else len(np.unique(self.groups))) > 1:
-            return found
-        whole = self.reward_range or (0.0, 1.0)
-        low, high = (np.where(is_gap, *ends) for ends in zip(gap_bounds(whole), whole, strict=True))
-        return Interval(found.mean, np.minimum(low, found.mean), np.maximum(high, found.mean))
+    def gap(self, first: ArrayLike, second: ArrayLike) -> Interval:
+        """The mean of one such array minus another."""
+        bounds, groups = self._bounds(np.shape(first)[1]), self.groups
+        return paired_seeds_interval(first, second, bounds=bounds, seed=self.seed, groups=groups)
 
-    def gap(self, values: ArrayLike) -> Interval:
-        """The mean of paired differences."""
-        return self.mean(values, is_gap=True)
+    def _bounds(self, rows: int) -> tuple[float, float]:
+        """Other queries' rewards may lie anywhere, but a single query gets the range it shows."""
+        if self.reward_range is None:
+            return 0.0, 1.0
+        queries = rows if self.groups is None else len(np.unique(self.groups))
+        return self.reward_range if queries == 1 else UNBOUNDED
 
     def among(self, rows: Bools) -> Self:
         """The same for some of the rows."""

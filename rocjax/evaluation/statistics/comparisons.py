@@ -1,18 +1,18 @@
 """Which verifier leads at which budget, where curves cross, and where more samples hurt.
 
-All of it is picked after looking at the results, so it is tested with p-values that allow for
-every comparison that could have been picked.
+All of it is picked after looking at the results, so it is tested over queries with p-values that
+allow for every comparison that could have been picked. Such a test knows nothing of seeds. So where
+there are several, a difference must also have an interval that excludes zero, and has no p-value.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rocjax.evaluation.statistics.averaging import Averaging
-from rocjax.evaluation.statistics.rows import Gap
-from rocjax.evaluation.statistics.simulation import Bools, Floats
+from rocjax.evaluation.statistics.simulation import Floats
 from rocjax.support.intervals import LEVEL, adjusted_p_values
 
 _ROUNDING = 1e-12
@@ -31,10 +31,16 @@ class Leader:
 
 
 @dataclass(frozen=True)
-class Pair(Gap):
-    """The difference between two verifiers, with its test."""
+class Pair:
+    """The BoN value of `first` minus that of `second` at budget `n`, with its test."""
 
-    p_adjusted: float
+    first: str
+    second: str
+    n: int
+    difference: float
+    low: float
+    high: float
+    p_adjusted: float | None
     significant: bool
 
 
@@ -65,7 +71,7 @@ class Fall:
     difference: float
     low: float
     high: float
-    p_adjusted: float
+    p_adjusted: float | None
     significant: bool
 
 
@@ -80,67 +86,78 @@ class Peak:
 
 
 def compare(
-    accuracy: Floats,
-    names: Sequence[str],
-    budgets: Sequence[int],
-    averaging: Averaging,
+    accuracy: Mapping[str, Floats], budgets: Sequence[int], averaging: Averaging
 ) -> Comparisons:
-    """Compare verifiers by their `[queries, budgets, verifiers]` accuracies."""
-    p = _p_values(accuracy, averaging)
-    differ = p <= 1 - LEVEL
-    means = accuracy.mean(axis=0) / averaging.unit
+    """Compare verifiers by their `[seeds, queries, budgets]` accuracies."""
+    if not (names := list(accuracy)):
+        return Comparisons([], [], [])
+    by_query = np.stack([values.mean(0) for values in accuracy.values()], axis=-1)
+    p, means = _p_values(by_query, averaging), by_query.mean(axis=0) / averaging.unit
     best, pairs, crossings = [], [], []
-    for i, first in enumerate(names[:-1]):
-        gaps = accuracy[..., i, None] - accuracy[..., i + 1 :]
-        intervals = averaging.gap(gaps)
-        for k, second in enumerate(names[i + 1 :]):
-            j = i + 1 + k
-            for b, n in enumerate(budgets):
-                gap, low, high = (float(part[b, k]) for part in intervals)
-                p_value, significant = float(p[b, i, j]), bool(differ[b, i, j])
-                pairs.append(Pair(first, second, n, gap, low, high, p_value, significant))
-            lead = intervals.mean[:, k] / averaging.unit
-            crossings += _crossings((first, second), lead, differ[:, i, j], budgets)
-    for b, n in enumerate(budgets):
-        top, *rest = np.argsort(-means[b].round(12), kind="stable").tolist()
+    for i, first in enumerate(names):
+        # Verifiers with equally many seeds share one resampling.
+        for seeds, alike in itertools.groupby(names[i + 1 :], lambda name: len(accuracy[name])):
+            rivals, seeded = list(alike), max(seeds, len(accuracy[first])) > 1
+            repeated = np.stack([accuracy[first]] * len(rivals), axis=-1)
+            gaps = averaging.gap(repeated, np.stack([accuracy[name] for name in rivals], axis=-1))
+            for second, by_budget in zip(rivals, np.transpose(gaps).tolist(), strict=True):
+                tests = zip(budgets, by_budget, p[:, i, names.index(second)].tolist(), strict=True)
+                found = [Pair(first, second, n, *_tested(*gap, p, seeded)) for n, gap, p in tests]
+                pairs += found
+                crossings += _crossings(found, _ROUNDING * averaging.unit)
+    apart = {(frozenset((pair.first, pair.second)), pair.n) for pair in pairs if pair.significant}
+    for n, mean in zip(budgets, means, strict=True):
+        top, *rest = np.argsort(-mean.round(12), kind="stable").tolist()
         runner_up = names[rest[0]] if rest else None
-        tied = bool(rest and means[b, top] - means[b, rest[0]] < _ROUNDING)
-        close = [names[j] for j in rest if not differ[b, top, j]]
+        tied = bool(rest and mean[top] - mean[rest[0]] < _ROUNDING)
+        close = [names[j] for j in rest if (frozenset((names[top], names[j])), n) not in apart]
         best.append(Leader(n, names[top], runner_up, tied, bool(rest and not close), close))
     return Comparisons(best, pairs, crossings)
 
 
-def _crossings(
-    names: tuple[str, str], gap: Floats, differs: Bools, budgets: Sequence[int]
-) -> list[Crossing]:
-    """Changes of lead between budgets: the significant ones, or else those that were seen."""
-    leaders = [names[int(behind)] for behind in gap < 0]
-    for significant, counts in ((True, differs), (False, np.abs(gap) > _ROUNDING)):
-        found = [
-            Crossing(leaders[a], leaders[b], [budgets[a], budgets[b]], significant)
-            for a, b in itertools.pairwise(np.flatnonzero(counts).tolist())
-            if gap[a] * gap[b] < 0
+def _tested(
+    gap: float, low: float, high: float, p: float, seeded: bool
+) -> tuple[float, float, float, float | None, bool]:
+    if seeded:
+        return gap, low, high, None, p <= 1 - LEVEL and low * high > 0
+    return gap, low, high, p, p <= 1 - LEVEL
+
+
+def _crossings(pairs: Sequence[Pair], rounding: float) -> list[Crossing]:
+    """Two verifiers' changes of lead: the significant ones, or else those that were seen."""
+
+    def leader(pair: Pair) -> str:
+        return pair.second if pair.difference < 0 else pair.first
+
+    def changes(leads: Iterator[Pair], significant: bool) -> list[Crossing]:
+        return [
+            Crossing(leader(before), leader(after), [before.n, after.n], significant)
+            for before, after in itertools.pairwise(leads)
+            if leader(before) != leader(after)
         ]
-        if found:
-            return found
-    return []
+
+    clear = changes((pair for pair in pairs if pair.significant), True)
+    return clear or changes((pair for pair in pairs if abs(pair.difference) > rounding), False)
 
 
-def peaks(accuracy: Floats, budgets: Sequence[int], averaging: Averaging) -> Iterator[Peak]:
+def peaks(
+    accuracy: Mapping[str, Floats], budgets: Sequence[int], averaging: Averaging
+) -> Iterator[tuple[str, Peak]]:
     """Each verifier's best budget on these pools, and how far accuracy falls after it."""
-    by_verifier = accuracy.swapaxes(1, 2)
-    p = _p_values(by_verifier, averaging)
-    for v, means in enumerate((by_verifier.mean(axis=0) / averaging.unit).round(12)):
+    if not accuracy:
+        return
+    by_query = np.stack([values.mean(0) for values in accuracy.values()], axis=1)
+    all_means = (by_query.mean(axis=0) / averaging.unit).round(12)
+    tests = _p_values(by_query, averaging)
+    for (name, values), means, p in zip(accuracy.items(), all_means, tests, strict=True):
         top, fall = int(means.argmax()), None
         # The lowest accuracy after the peak, but a significant fall before any other.
-        worst = top + int(np.lexsort((means[top:], p[v, top, top:] > 1 - LEVEL))[0])
+        worst = top + int(np.lexsort((means[top:], p[top, top:] > 1 - LEVEL))[0])
         if worst != top:
-            lost = by_verifier[:, v, top] - by_verifier[:, v, worst]
-            size, low, high = averaging.gap(lost)
-            p_value = float(p[v, top, worst])
-            fall = Fall(budgets[worst], size, low, high, p_value, p_value <= 1 - LEVEL)
+            lost = averaging.gap(values[..., top], values[..., worst])
+            fall = Fall(budgets[worst], *_tested(*lost, float(p[top, worst]), len(values) > 1))
         best = float(means[top] * averaging.unit)
-        yield Peak(budgets[top], best, chosen_on_these_pools=True, fall=fall)
+        yield name, Peak(budgets[top], best, chosen_on_these_pools=True, fall=fall)
 
 
 def _p_values(values: Floats, averaging: Averaging) -> Floats:

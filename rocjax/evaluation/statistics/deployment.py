@@ -96,11 +96,10 @@ def _curves(searches: dict[str, Search], goals: dict[int, Goal], averaging: Aver
     }
     if not choices:
         return {}
-    columns = [
-        (choice.held_out, choice.held_out - choices.get(("bon", n), choice).held_out)
-        for (_, n), choice in choices.items()
-    ]
-    intervals = np.stack(averaging.mean(np.transpose(columns, (2, 0, 1))), axis=-1)
+    held_out = np.column_stack([choice.held_out for choice in choices.values()])
+    bon = np.column_stack([choices.get(("bon", n), c).held_out for (_, n), c in choices.items()])
+    both = averaging.mean([held_out]), averaging.gap([held_out], [bon])
+    intervals = np.transpose(both, (2, 0, 1))
     curves: Curves = {}
     for ((key, n), choice), (own, gain) in zip(choices.items(), intervals.tolist(), strict=True):
         chosen = choice.candidate

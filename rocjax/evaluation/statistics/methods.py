@@ -10,6 +10,7 @@ from numpy.random import Generator
 from rocjax.evaluation.statistics import simulation
 from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.simulation import FlatPools, Floats, Ints, Values
+from rocjax.selection.answers import Answers
 from rocjax.selection.votes import in_unit_range, weighted_vote
 from rocjax.support.intervals import exact_interval, student_interval
 from rocjax.theory import Ranking
@@ -154,33 +155,49 @@ def shared_threshold_rs(
 
 
 def votes(
-    method: str, data: FlatPools, answers: Ints, budgets: Sequence[int], rng: Generator
+    method: str, data: FlatPools, answers: Answers | None, budgets: Sequence[int], rng: Generator
 ) -> Iterator[PerQuery]:
     """The majority or the score-weighted vote with replacement. They have no closed form."""
+    if answers is None:
+        return
+    numbers = np.concatenate(answers.numbers)
     weights = None if method == "majority_vote" else weighted_vote(data.scores).values(data.scores)
     for n in budgets:
         if n <= MAX_SIMULATED:
-            correct = simulation.vote(data, answers, weights, _runs(data, n), n, rng)
+            correct = simulation.vote(data, numbers, weights, _runs(data, n), n, rng)
             accuracy = correct.reshape(-1, len(data.sizes)).mean(axis=0)
             # A vote of one is a random pick, and a reader should not find noise on the base rate.
             yield PerQuery(method, n, accuracy if n > 1 else data.total() / data.sizes)
 
 
 def average(
-    values: Sequence[PerQuery], keys: Sequence[str], averaging: Averaging
+    runs: Sequence[Sequence[PerQuery]], keys: Sequence[str], averaging: Averaging
 ) -> dict[str, list[Point]]:
-    """Average over queries, by method. A method that draws with replacement is set against BoN."""
-    bon = {v.n: v.accuracy for v in values if v.method == "bon_with_replacement"}
-    rivals = [v for v in values if bon and v.method not in ("bon", "bon_with_replacement")]
-    columns = [v.accuracy for v in values] + [v.accuracy - bon[v.n] for v in rivals]
-    is_gap = np.arange(len(columns)) >= len(values)
-    found = np.transpose(averaging.mean(np.column_stack(columns), is_gap)).tolist()
-    gains = {v: Difference(*gain) for v, gain in zip(rivals, found[len(values) :], strict=True)}
+    """Average over runs and queries, by method, at the budgets that every run can spend.
+
+    A method that draws with replacement is set against BoN. Thresholds and simulations are those
+    of one run, so several have none.
+    """
+    by_run = [{(found.method, found.n): found for found in run} for run in runs]
+    shared = [key for key in by_run[0] if all(key in run for run in by_run)]
+
+    def stacked(points: Sequence[tuple[str, int]]) -> Floats:
+        return np.array([np.column_stack([run[at].accuracy for at in points]) for run in by_run])
+
+    gains = {}
+    if "bon" in keys:
+        rivals = [key for key in shared if key[0] not in ("bon", "bon_with_replacement")]
+        bon = stacked([("bon_with_replacement", n) for _, n in rivals])
+        gaps = np.transpose(averaging.gap(stacked(rivals), bon)).tolist()
+        gains = {key: Difference(*gap) for key, gap in zip(rivals, gaps, strict=True)}
     curves: dict[str, list[Point]] = {key: [] for key in keys}
-    for v, (mean, low, high) in zip(values, found, strict=False):
-        fitted = (v.thresholds, v.share_at_higher, True if v.thresholds else None)
-        runs = v.runs or (None, None)
-        curves[v.method].append(Point(v.n, mean, low, high, gains.get(v), *fitted, *runs))
+    means = np.transpose(averaging.mean(stacked(shared))).tolist()
+    for key, (mean, low, high) in zip(shared, means, strict=True):
+        found, single = by_run[0][key], len(runs) == 1
+        setting = (found.thresholds, found.share_at_higher) if single else (None, None)
+        fitted, simulated = True if found.thresholds else None, found.runs if single else None
+        point = Point(found.n, mean, low, high, gains.get(key), *setting, fitted, *simulated or ())
+        curves[found.method].append(point)
     return curves
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -72,9 +73,25 @@ class Limit:
     origin_slope: OriginSlope | None
 
 
-def held_out(
-    data: FlatPools, budgets: Sequence[int], rng: Generator, averaging: Averaging
-) -> dict[str, list[HeldOut]]:
+class Prediction(NamedTuple):
+    """One rule on each query: what one half of its pool predicts, and what the other shows.
+
+    `plain` takes the half pool for the generator, and `unbiased` does not. Each is `[3, queries]`:
+    the predicted mean, the runs' total value, and their number. `variance` is that of one run.
+    """
+
+    plain: Floats
+    unbiased: Floats
+    variance: Floats
+    cost: float | None = None
+
+
+Predictions = dict[tuple[str, int], Prediction]
+
+
+def predict_halves(
+    data: FlatPools, budgets: Sequence[int], rng: Generator, seed: int
+) -> Predictions:
     """Predict by the paper's formulas from one half of each pool, and measure on the other.
 
     The measurement uses each response once: BoN on disjoint runs of N, and RS by passing the
@@ -95,12 +112,11 @@ def held_out(
             return mean, mean * (1 - mean)
         return mean, np.maximum(rule(squares, n) - (mean - centre) ** 2, 0)
 
-    bon, rs, untied = [], [], _untied(seen, unseen, averaging.seed)
+    found, untied = {}, _untied(seen, unseen, seed)
     for n in (n for n in budgets if n <= unseen.sizes.max()):
-        correct, runs = simulation.best_of_blocks(unseen, n)
-        measured = correct, runs.astype(float)
-        found = _errors(n, *predict(Ranking.bon, n), *measured, averaging)
-        bon.append(_with_unbiased(found, ranking.bon(n, replace=False), *measured, averaging))
+        (mean, variance), blocks = predict(Ranking.bon, n), simulation.best_of_blocks(unseen, n)
+        unbiased = np.array([ranking.bon(n, replace=False), *blocks])
+        found["bon", n] = Prediction(np.array([mean, *blocks]), unbiased, variance)
 
         threshold, chance = simulation.rule_for_cost(seen, n)
         if n == 1:  # accept everything, also below the lowest score of the first half
@@ -109,12 +125,11 @@ def held_out(
         accepted = simulation.accepts(unseen.scores, threshold[pool], chance[pool], rng)
         accepted &= large[pool]
         if accepted.any():
-            hits, stops = unseen.total(accepted), unseen.count(accepted)
+            (mean, variance), stops = predict(Ranking.rs, n), unseen.count(accepted)
             cost = float(unseen.sizes[large].sum() / stops.sum())
-            found = replace(_errors(n, *predict(Ranking.rs, n), hits, stops, averaging), cost=cost)
-            unbiased = _unbiased_rs(*untied, n)
-            rs.append(_with_unbiased(found, *unbiased, averaging))
-    return {"bon": bon, "rs": rs}
+            plain = np.array([mean, unseen.total(accepted), stops])
+            found["rs", n] = Prediction(plain, np.array(_unbiased_rs(*untied, n)), variance, cost)
+    return found
 
 
 def _untied(seen: FlatPools, unseen: FlatPools, seed: int) -> tuple[FlatPools, FlatPools]:
@@ -142,35 +157,44 @@ def _unbiased_rs(seen: FlatPools, unseen: FlatPools, n: int) -> tuple[Floats, Fl
     return predicted, unseen.total(accepted), unseen.count(accepted)
 
 
-def _with_unbiased(
-    found: HeldOut, predicted: Floats, correct: Floats, runs: Floats, averaging: Averaging
-) -> HeldOut:
-    if not runs.any():
-        return found
-    used = runs > 0
-    unbiased = Unbiased(*averaging.among(used).gap(predicted[used] - correct[used] / runs[used]))
-    return replace(found, unbiased=unbiased, pool_bias=found.error - unbiased.error)
+def held_out(runs: Sequence[Predictions], averaging: Averaging) -> dict[str, list[HeldOut]]:
+    """Average the errors over runs and queries, by method."""
+    found: dict[str, list[HeldOut]] = {"bon": [], "rs": []}
+    for method, n in (key for key in runs[0] if all(key in run for run in runs)):
+        plain, unbiased, variance, costs = zip(*(run[method, n] for run in runs), strict=True)
+        predicted, total, count = np.swapaxes(plain, 0, 1)
+        used, measured = count > 0, total / np.maximum(count, 1)
+        error, left = _error(plain, averaging), None
+        if np.array(unbiased)[:, 2].any(axis=1).all():
+            left = Unbiased(*_error(unbiased, averaging))
+        errors = HeldOut(
+            n=n,
+            cost=None if method == "bon" else float(np.mean(costs)),
+            queries=int(used.any(axis=0).sum()),
+            predicted=float(predicted.mean(axis=1, where=used).mean()),
+            measured=float(measured.mean(axis=1, where=used).mean()),
+            error=error.mean,
+            low=error.low,
+            high=error.high,
+            query_error=float(np.sqrt(np.mean((predicted - measured)[used] ** 2))),
+            # What the runs alone would scatter by, if each prediction were exactly right.
+            query_noise=float(np.sqrt(np.mean(np.array(variance)[used] / count[used]))),
+            unbiased=left,
+            pool_bias=error.mean - left.error if left else None,
+        )
+        found[method].append(errors)
+    return found
 
 
-def _errors(
-    n: int, predicted: Floats, variance: Floats, correct: Floats, runs: Floats, averaging: Averaging
-) -> HeldOut:
-    used = runs > 0
-    predicted, measured = predicted[used], correct[used] / runs[used]
-    error = averaging.among(used).gap(predicted - measured)
-    # What the runs alone would scatter by, if each prediction were exactly right.
-    variance = variance[used] / runs[used]
-    return HeldOut(
-        n=n,
-        queries=int(used.sum()),
-        predicted=float(predicted.mean()),
-        measured=float(measured.mean()),
-        error=error.mean,
-        low=error.low,
-        high=error.high,
-        query_error=float(np.sqrt(np.mean((predicted - measured) ** 2))),
-        query_noise=float(np.sqrt(variance.mean())),
-    )
+def _error(runs: Sequence[Floats], averaging: Averaging) -> Interval:
+    """Predicted minus measured, where each run has its mean over the queries that it measured."""
+    predicted, total, count = np.swapaxes(runs, 0, 1)
+    kept = (count > 0).any(axis=0)
+    both = np.array([predicted, total / np.maximum(count, 1)])[..., kept]
+    used = count[:, kept] > 0
+    # A ratio's linear approximation has that mean, and changes no run that measured all queries.
+    mean, share = both.mean(axis=2, where=used, keepdims=True), used.mean(axis=1, keepdims=True)
+    return averaging.among(kept).gap(*mean + used * (both - mean) / share)
 
 
 def near_origin(data: FlatPools) -> tuple[Interval, Interval, Floats]:
@@ -194,18 +218,24 @@ def _top_responses(data: FlatPools) -> Bools:
     return data.scores >= last[data.pool_index]
 
 
-def limit(data: FlatPools, ranking: Ranking, averaging: Averaging) -> Limit:
+def limit(runs: Sequence[FlatPools], averaging: Averaging) -> Limit:
     """The data set's limit from two depths, and what a typical query tells about T'(0)."""
-    top, best = _top_responses(data), ranking.bon(data.sizes.max(), replace=False)
-    intervals = averaging.mean(np.column_stack([best, data.total(top) / data.count(top)]))
-    top_1, top_sqrt_k = (Accuracy(*row) for row in np.transpose(intervals).tolist())
-    if data.graded:
+    depths = []
+    for data in runs:
+        top = _top_responses(data)
+        best = data.scores == data.descending[data.starts][data.pool_index]
+        depths.append(
+            np.column_stack([data.total(flags) / data.count(flags) for flags in (best, top)])
+        )
+    top_1, top_sqrt_k = (Accuracy(*row) for row in np.transpose(averaging.mean(depths)).tolist())
+    if runs[0].graded:
         return Limit(top_1, top_sqrt_k, None)
-    _, slope, counted = near_origin(data)
-    mixed = ~np.isnan(slope.mean)
+    *slope, counted = np.hstack([[*slope, counted] for _, slope, counted in map(near_origin, runs)])
+    mixed = ~np.isnan(slope[0])
     if not mixed.any():
         return Limit(top_1, top_sqrt_k, None)
     medians = [float(np.quantile(part[mixed], 0.5, method="lower")) for part in slope]
     median, low, high = (value if np.isfinite(value) else None for value in medians)
-    responses, unbounded = float(np.median(counted[mixed])), int(np.isinf(slope.high[mixed]).sum())
-    return Limit(top_1, top_sqrt_k, OriginSlope(median, low, high, responses, unbounded))
+    responses, unbounded = float(np.median(counted[mixed])), int(np.isinf(slope[2][mixed]).sum())
+    typical = OriginSlope(median, low, high, responses, round(unbounded / len(runs)))
+    return Limit(top_1, top_sqrt_k, typical)

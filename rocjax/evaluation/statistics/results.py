@@ -5,25 +5,26 @@ One whose default is None is left out where it is None. With a graded target, ea
 that is named for accuracy or the base rate holds a mean reward.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
-from rocjax.evaluation.statistics.comparisons import Comparisons, Peak
+from rocjax.evaluation.statistics.comparisons import Comparisons, Pair, Peak
 from rocjax.evaluation.statistics.consistency import contradictions
 from rocjax.evaluation.statistics.deployment import Deployment
 from rocjax.evaluation.statistics.findings import Finding
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import METHODS, Point
 from rocjax.evaluation.statistics.prediction import HeldOut, Limit
-from rocjax.evaluation.statistics.rows import Accuracies, Auroc, Gap, Row, SeedRows
 from rocjax.evaluation.statistics.steps import StepStatistics
 from rocjax.evaluation.statistics.thresholds import FixedThreshold
 from rocjax.pools import Pool
 from rocjax.pools.targets import Target, number_format
 from rocjax.support.errors import InputError
+from rocjax.support.intervals import seeds_note
 
 FORMAT_VERSION = 1
 REFERENCES = ("pass_at_n", "pass_at_n_with_replacement", "majority_vote")
@@ -96,15 +97,53 @@ class DataSummary:
 
 
 @dataclass(frozen=True)
-class VerifierStatistics:
-    """What one verifier achieves. In metrics.json its methods stand beside the other fields."""
+class Auroc:
+    """The mean AUROC of the queries with both classes, with its interval."""
 
-    methods: dict[str, list[Point]]
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class VerifierStatistics:
+    """What one score column achieves, or a row: the mean of `runs` that differ in their seed."""
+
+    bon: list[Point]
+    bon_with_replacement: list[Point]
+    rs: list[Point]
+    one_threshold_rs: list[Point]
+    two_tier_rs: list[Point]
+    capped_rs: list[Point]
+    weighted_vote: list[Point]
     auroc: Auroc | None
     fixed_thresholds: list[FixedThreshold]
     held_out: dict[str, list[HeldOut]]
     limit: Limit
     peak: Peak
+    runs: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def methods(self) -> dict[str, list[Point]]:
+        """The curves, by method."""
+        return {key: getattr(self, key) for key in WITH_VERIFIER}
+
+
+@dataclass(frozen=True)
+class SeedRows(Comparisons):
+    """Every verifier in one row, alone or with its other seeds, and the rows against each other."""
+
+    rows: dict[str, VerifierStatistics]
+
+
+@dataclass(frozen=True)
+class Accuracies:
+    """Each row's BoN accuracy by labels that are not the target, on the queries that have them."""
+
+    queries: int
+    base_rate: float
+    bon: dict[str, list[Point]]
+    pass_at_n: list[Point]
 
 
 @with_config(ConfigDict(extra="forbid", allow_inf_nan=False))  # for all that it holds too
@@ -161,36 +200,48 @@ class Statistics:
         """The position of the largest budget that most pools support, or else of the smallest."""
         return max(sum(budget.supported for budget in self.data.budgets) - 1, 0)
 
-    def row(self, name: str) -> Row:
+    @property
+    def compared(self) -> Comparisons:
+        """The rows against each other."""
+        return self.seeds or self.comparisons
+
+    @property
+    def seeds_note(self) -> str:
+        """What the rows' intervals count."""
+        return seeds_note(len(row.runs) for row in self.rows().values())
+
+    def row(self, name: str) -> VerifierStatistics:
         """A row of the main table, or one run of such a row."""
         if self.seeds and name in self.seeds.rows:
             return self.seeds.rows[name]
-        own = self.verifiers[name]
-        return Row([name], own.methods["bon"], own.methods["rs"], own.auroc)
+        return replace(self.verifiers[name], runs=[name])
 
-    def rows(self) -> dict[str, Row]:
+    def rows(self) -> dict[str, VerifierStatistics]:
         """The rows of the main table, best first."""
-        rows = {
-            name: self.row(name) for name in (self.seeds.rows if self.seeds else self.verifiers)
-        }
-        return dict(sorted(rows.items(), key=lambda row: -sum(p.accuracy for p in row[1].bon)))
+        names = self._best_first(self.seeds.rows if self.seeds else self.verifiers)
+        return {name: self.row(name) for name in names}
 
-    def gap(self, first: str, second: str, n: int) -> Gap:
-        """One row minus another, or one verifier minus another, at one budget."""
-        for p in [*(self.seeds.pairs if self.seeds else ()), *self.comparisons.pairs]:
+    def gap(self, first: str, second: str, n: int) -> Pair:
+        """One row minus another, or one run minus another, at one budget."""
+        for p in [*self.compared.pairs, *self.comparisons.pairs]:
             if (p.first, p.second, p.n) == (first, second, n):
-                return Gap(first, second, n, p.difference, p.low, p.high)
+                return p
             if (p.second, p.first, p.n) == (first, second, n):
-                return Gap(first, second, n, -p.difference, -p.high, -p.low)
+                test = p.p_adjusted, p.significant
+                return Pair(first, second, n, -p.difference, -p.high, -p.low, *test)
         raise InputError(f"{first!r} and {second!r} were not compared: one is a row of seeds.")
 
     def standings(self) -> list[str]:
-        """The verifiers by mean BoN accuracy over the budgets, best first."""
-        return sorted(self.verifiers, key=lambda v: -sum(p.accuracy for p in self.curve(v, "bon")))
+        """The score columns by mean BoN accuracy over the budgets, best first."""
+        return self._best_first(self.verifiers)
 
-    def curve(self, verifier: str, method: str) -> list[Point]:
+    def curve(self, name: str, method: str) -> list[Point]:
         """A method's point at each budget that it can spend, whether or not it uses a verifier."""
-        return (self.verifiers[verifier].methods | self.references)[method]
+        return (self.row(name).methods | self.references)[method]
+
+    @staticmethod
+    def _best_first(found: dict[str, VerifierStatistics]) -> list[str]:
+        return sorted(found, key=lambda name: -sum(point.accuracy for point in found[name].bon))
 
 
 class Evaluated(Protocol):
@@ -213,8 +264,6 @@ def to_metrics(stats: Statistics) -> dict[str, Any]:
     metrics = _ADAPTER.dump_python(
         replace(stats, groups=None), by_alias=True, exclude_defaults=True
     )
-    verifiers = {name: own.pop("methods") | own for name, own in metrics["verifiers"].items()}
-    metrics["verifiers"] = verifiers
     for field, groups in (stats.groups or {}).items():
         metrics.setdefault("groups", {})[field] = {
             value: {"queries": own.data.queries}
@@ -239,20 +288,22 @@ def from_metrics(metrics: dict[str, Any]) -> Statistics:
             f"metrics.json has format_version {version!r}, and this rocjax reads "
             f"{FORMAT_VERSION}. If a newer rocjax wrote it, upgrade."
         )
-    verifiers = {name: _nest_methods(own) for name, own in metrics["verifiers"].items()}
+    if isinstance(seeds := metrics.get("seeds"), dict) and "best" not in seeds:
+        raise InputError(
+            "metrics.json has rows of seeds whose differences were not paired by seed. Evaluate "
+            "the pools again, or remove its field seeds to see the single runs."
+        )
     try:
-        stats = _ADAPTER.validate_python(metrics | {"verifiers": verifiers, "groups": None})
+        stats = _ADAPTER.validate_python(metrics | {"groups": None})
     except ValidationError as error:
         first = error.errors()[0]
-        field = ".".join(map(str, first["loc"])).replace(".methods.", ".")
+        path = ".".join(map(str, first["loc"]))
         cause = "no such field" if first["type"] == "unexpected_keyword_argument" else first["msg"]
-        raise InputError(f"metrics.json is damaged at {field}: {cause}.") from None
-    curves = {f"verifiers.{n}": (own.methods, WITH_VERIFIER) for n, own in stats.verifiers.items()}
-    curves["references"] = stats.references, references_of(stats.data.reward_range is not None)
-    for path, (found, keys) in curves.items():
-        if odd := sorted(found.keys() ^ set(keys)):
-            cause = "it is missing" if odd[0] in keys else "no such field"
-            raise InputError(f"metrics.json is damaged at {path}.{odd[0]}: {cause}.")
+        raise InputError(f"metrics.json is damaged at {path}: {cause}.") from None
+    keys = references_of(stats.data.reward_range is not None)
+    if odd := sorted(stats.references.keys() ^ set(keys)):
+        cause = "it is missing" if odd[0] in keys else "no such field"
+        raise InputError(f"metrics.json is damaged at references.{odd[0]}: {cause}.")
     if fault := next(contradictions(to_metrics(stats)), None):
         raise InputError(f"metrics.json contradicts itself: {fault}.")
     if stats.target.graded != (stats.data.reward_range is not None):
@@ -275,10 +326,3 @@ def _groups(metrics: dict[str, Any]) -> dict[str, dict[str, Statistics]]:
             except InputError as error:
                 raise InputError(f"{error} That is within groups.{field}.{value}.") from None
     return groups
-
-
-def _nest_methods(stored: Any) -> Any:
-    if not isinstance(stored, dict):
-        return stored
-    methods = {key: stored[key] for key in WITH_VERIFIER if key in stored}
-    return {"methods": methods} | {key: own for key, own in stored.items() if key not in methods}

@@ -56,8 +56,8 @@ def select_seeds(
     rows = {}
     for row, patterns in seeds_of.items():
         runs = list(dict.fromkeys(run for own in patterns for run in _matching(own, known)))
-        if len(runs) < 2:
-            raise InputError(f"The row {row!r} needs at least two seeds, but has only {runs}.")
+        if not runs:
+            raise InputError(f"The row {row!r} names no score column.")
         if all(run in names for run in runs):
             rows[row] = runs
         elif not all(run in steps for run in runs):
@@ -69,7 +69,7 @@ def select_seeds(
     merged = list(itertools.chain(*rows.values()))
     if twice := next((run for run in merged if merged.count(run) > 1), None):
         raise InputError(f"{twice!r} is among the seeds of two rows.")
-    if taken := next((row for row in rows if row in names), None):
+    if taken := next((row for row in rows if row in names and rows[row] != [row]), None):
         raise InputError(f"The row {taken!r} has the name of a score column. Choose another.")
     return rows
 
@@ -78,4 +78,4 @@ def _matching(pattern: str, names: Sequence[str]) -> list[str]:
     found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
     if not found:
         raise InputError(f"No evaluated verifier matches {pattern!r}. {suggest(pattern, names)}")
-    return found
+    return sorted(found)  # so that the same seeds are paired, whatever the columns' order

@@ -96,7 +96,7 @@ def test_seeds_are_one_row_whose_interval_includes_their_variation(make_pools):
     legend = [text.get_text() for text in plot_scaling(result).legends[0].texts]
     assert legend == ["good", "row", "pass@N (oracle)"]
     for rows, message in [
-        ({"row": "s0"}, "at least two"),
+        ({"row": []}, "names no score column"),
         ({"good": "s?"}, "name of a score column"),
         ({"a": "s?", "b": ["s0", "good"]}, "two rows"),
     ]:
@@ -111,7 +111,7 @@ def test_runs_are_merged_only_if_nothing_but_their_seed_differs(cli, make_pools,
         settings = ["--model", "linear", "--columns", column, "--steps", 1, "--seed", seed]
         assert cli("train", path, *settings, "--out", tmp_path / name)[0] == 0
     flags = ["--merge-seeds", "--budgets", 2, "--only", "good", "--out", tmp_path / "out"]
-    verifiers = [f"--verifier={tmp_path / name}" for name in runs]
+    verifiers = [f"--verifier={tmp_path / name}" for name in reversed(runs)]
     assert cli("eval", path, *verifiers, *flags, "--keep-shared-queries")[0] == 0
     rows = json.loads((tmp_path / "out/metrics.json").read_text())["seeds"]["rows"]
     assert list(rows) == ["lin", "good", "other"]

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rocjax.pools import display
+from rocjax.pools.cells import BadValue
 from rocjax.pools.lazy import LazyList
-from rocjax.pools.step_fields import BadSteps, checked_fields, joined_steps
+from rocjax.pools.step_fields import checked_fields, joined_steps
 from rocjax.support.errors import InputError, suggest
 
 Prompt = str | Sequence[Mapping[str, str]]
@@ -83,7 +84,7 @@ class Pool:
         if self.steps is not None or self.step_labels is not None or self.step_scores:
             try:
                 checked = checked_fields(self.steps, self.step_labels, self.step_scores)
-            except BadSteps as error:
+            except BadValue as error:
                 raise InputError(f"{self.origin}: {error}.") from None
             for name, value in checked.items():
                 store(name, value)
@@ -111,7 +112,7 @@ class Pool:
     def _lengths(self) -> dict[str, int]:
         columns = {name: getattr(self, name) for name in _PARALLEL}
         columns |= {f"scores[{name!r}]": column for name, column in self.scores.items()}
-        columns |= {f"step_scores[{name!r}]": own for name, own in self.step_scores.items()}
+        columns |= {f"step_scores[{name!r}]": rows for name, rows in self.step_scores.items()}
         return {name: len(column) for name, column in columns.items() if column is not None}
 
     def __len__(self) -> int:
@@ -218,9 +219,10 @@ class Pool:
         }
         scores = {name: column[rows] for name, column in self.scores.items()}
         extra = {
-            name: take(own, rows) for name, own in parallel_extra(self.extra, len(self)).items()
+            name: take(column, rows)
+            for name, column in parallel_extra(self.extra, len(self)).items()
         }
-        step_scores = {name: take(own, rows) for name, own in self.step_scores.items()}
+        step_scores = {name: take(column, rows) for name, column in self.step_scores.items()}
         return dataclasses.replace(
             self, scores=scores, step_scores=step_scores, extra=extra, **columns
         )

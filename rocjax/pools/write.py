@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from rocjax.pools.cells import plain
 from rocjax.pools.lazy import LazyList
 from rocjax.pools.pool import Pool
 from rocjax.pools.reading.text import COMPRESSED, format_suffix
-from rocjax.pools.reading.values import plain
 from rocjax.support.errors import InputError
 from rocjax.support.files import PathLike, atomic, refuse_existing, refuse_folder, unnamed
 

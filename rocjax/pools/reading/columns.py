@@ -5,10 +5,12 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from rocjax.pools import cells
+from rocjax.pools.cells import Entries, Row, cell, is_missing, unpacked
 from rocjax.pools.pool import COMPLETION_TOKENS
-from rocjax.pools.reading import left_out, values
-from rocjax.pools.reading.layouts import NEMO_SKILLS, OWN, Layout
-from rocjax.pools.reading.values import Reading, Row, cell, column_key, has_cell, unpacked
+from rocjax.pools.reading import left_out
+from rocjax.pools.reading.layouts import ROCJAX, Layout
+from rocjax.pools.reading.values import Reading
 from rocjax.support.errors import InputError, suggest
 
 PER_QUERY = ("id", "prompt", "reference")
@@ -79,16 +81,16 @@ def resolve(row: Row, names: Mapping[str, str], layout: Layout, reading: Reading
     replaced = {field.partition(".")[0] for field in mapping}
     for field, columns in layout.fields.items():
         if field.partition(".")[0] not in replaced:
-            free = (c for c in columns.split() if c not in taken and has_cell(row, c))
+            free = (c for c in columns.split() if c not in taken and cells.has_cell(row, c))
             if column := next(free, None):
                 of[field] = column
-    if layout is OWN and isinstance(row.get("scores"), dict) and mapping.get("score") != "":
+    if layout is ROCJAX and isinstance(row.get("scores"), dict) and mapping.get("score") != "":
         of.setdefault("score", "scores")  # named scores stay beside those that are mapped
     if "score.steps" not in mapping and "score.agg_scores" in of and reading.reduce is None:
         of.pop("score.steps", None)  # the tool has reduced them already
     wide = not layout.has_responses or _is_wide(row, of)
     spare = [key for key in names if key not in of.values()]
-    has_named_scores = layout.fields is OWN.fields or layout is NEMO_SKILLS
+    has_named_scores = layout.usual_columns or layout.name == "nemo-skills"
     if has_named_scores and "score" not in replaced and not (wide and "score" in of):
         for key in spare:
             match = _SCORE_COLUMN.fullmatch(names[key].strip())
@@ -96,7 +98,7 @@ def resolve(row: Row, names: Mapping[str, str], layout: Layout, reading: Reading
             if match and (isinstance(value, list) if wide else not isinstance(value, dict)):
                 name = f"score.{match[1] or match[2]}"
                 of[f"score.{key}" if name in of else name] = key
-    if layout.fields is OWN.fields and not wide:
+    if layout.usual_columns and not wide:
         if "features" not in replaced and "features" not in of:
             features = sorted(filter(_FEATURE_COLUMN.fullmatch, spare), key=_natural)
             of |= {f"feature {column}": column for column in features}
@@ -122,17 +124,19 @@ def _candidates(
     row: Row, names: Mapping[str, str], layout: Layout, *, wide: bool
 ) -> dict[str, str]:
     found = {}
-    if layout.fields is OWN.fields:
+    if layout.usual_columns:
         reward = "reward" if not wide and "reward" in row else "rewards"
         usual = {"reward": reward} | {field: field for field in STEP_FIELDS}
         found = {field: column for field, column in usual.items() if column in row}
     columns = (COMPLETION_TOKENS, f"usage.{COMPLETION_TOKENS}")
-    if layout.has_responses and (column := next((c for c in columns if has_cell(row, c)), None)):
+    if layout.has_responses and (
+        column := next((c for c in columns if cells.has_cell(row, c)), None)
+    ):
         counts = cell(row, column)
         # A pool file's own list is written back unchanged, and `Pool.tokens` checks it.
-        is_stored = layout is OWN and names.get(column) == column and not isinstance(counts, str)
+        is_stored = layout is ROCJAX and names.get(column) == column and not isinstance(counts, str)
         # One number beside a whole pool is a total, and no count.
-        is_total = not (values.is_missing(counts) or isinstance(unpacked(counts), list))
+        is_total = not (is_missing(counts) or isinstance(unpacked(counts), list))
         if not (wide and (is_stored or is_total)):
             found[COMPLETION_TOKENS] = column
     return found
@@ -143,11 +147,11 @@ def _mapped(
 ) -> dict[str, str]:
     of = {}
     for field, given in mapping.items():
-        several = field in ("score", "features") and column_key(given) not in row
+        several = field in ("score", "features") and cells.column_key(given) not in row
         columns = [c.strip() for c in (given.split(",") if several else [given]) if c.strip()]
         for column in columns:
-            key = column_key(column)
-            if not has_cell(row, key):
+            key = cells.column_key(column)
+            if not cells.has_cell(row, key):
                 raise InputError(
                     f"{where}: there is no column {column!r} for --map {field}. "
                     f"{suggest(column, names.values())}"
@@ -163,14 +167,14 @@ def _mapped(
 
 
 def _is_wide(row: Row, of: Mapping[str, str]) -> bool:
-    if "response" in of and isinstance(cell(row, of["response"]), values.Entries):
+    if "response" in of and isinstance(cell(row, of["response"]), Entries):
         return True
     if "label" in of and (label := cell(row, of["label"])) is not None:
         return isinstance(unpacked(label), list)
     if "response" in of and (response := cell(row, of["response"])) is not None:
         # One response may well read "[1, 2]", so only a plural column spells out a list.
         response = unpacked(response) if of["response"].endswith("s") else response
-        return isinstance(response, list) and not values.is_messages(response)
+        return isinstance(response, list) and not cells.is_messages(response)
     if isinstance(steps := unpacked(cell(row, of["steps"]) if "steps" in of else None), list):
         return bool(steps) and isinstance(steps[0], list)
     if "reward" in of and (reward := cell(row, of["reward"])) is not None:

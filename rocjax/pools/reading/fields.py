@@ -4,24 +4,14 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from rocjax.pools import cells
+from rocjax.pools.cells import BadValue, Incomplete, Row, cell, is_missing, naming, unpacked
 from rocjax.pools.pool import COMPLETION_TOKENS, parallel_extra, prompt_text
-from rocjax.pools.reading import left_out, messages, values
+from rocjax.pools.reading import left_out, messages
 from rocjax.pools.reading.columns import PER_QUERY, Columns
 from rocjax.pools.reading.grouping import Draft
-from rocjax.pools.reading.values import (
-    SKIP_ADVICE,
-    BadValue,
-    Incomplete,
-    Reading,
-    Row,
-    cell,
-    column_key,
-    has_cell,
-    is_missing,
-    naming,
-    unpacked,
-)
-from rocjax.pools.step_fields import BadSteps, check_counts, joined_steps
+from rocjax.pools.reading.values import SKIP_ADVICE, Reading
+from rocjax.pools.step_fields import check_counts, joined_steps
 from rocjax.support.errors import InputError
 from rocjax.support.words import counted, shown
 
@@ -29,16 +19,16 @@ _NEEDED = ("response", "label", "reward", "score", "steps")
 _REASONS = ("finish_reason", "stop_reason", "done_reason", "finishreason")
 _REASON_COLUMNS = (*_REASONS, *(f"{name}s" for name in _REASONS))
 _CONVERTERS: dict[str, Callable[[Reading, Any], Any]] = {
-    "answer": lambda _, value: values.as_answer(value),
-    "reasoning": lambda _, value: values.as_answer(value),
+    "answer": lambda _, value: cells.as_answer(value),
+    "reasoning": lambda _, value: cells.as_answer(value),
     "label": Reading.label,
     "reward": Reading.number,
     "score": Reading.score,
     "feature": Reading.number,
-    "features": lambda reading, value: values.each(reading.number, value),
-    "steps": lambda _, value: values.as_steps(value),
-    "step_labels": lambda _, value: values.as_step_labels(value),
-    "step_scores": lambda reading, value: values.each(reading.step_score, value),
+    "features": lambda reading, value: cells.each(reading.number, value),
+    "steps": lambda _, value: cells.as_steps(value),
+    "step_labels": lambda _, value: cells.as_step_labels(value),
+    "step_scores": lambda reading, value: cells.each(reading.step_score, value),
     COMPLETION_TOKENS: Reading.count,
 }
 
@@ -55,7 +45,7 @@ def read_row(row: Row, columns: Columns, extra: dict[str, Any], reading: Reading
     """Convert a row, whose other cells are `extra`. It is None if every response is left out."""
     try:
         return _RowReader(row, columns, reading).draft(extra)
-    except (BadValue, BadSteps) as error:
+    except BadValue as error:
         advice = f" {SKIP_ADVICE}" if isinstance(error, Incomplete) else ""
         raise InputError(f"{reading.where}: {error}.{advice}") from None
 
@@ -75,7 +65,9 @@ class _RowReader:
                 self.found |= self._converted(field, column)
         if columns.candidates:
             taken = list(self._take_candidates())
-            extra = {name: value for name, value in extra.items() if column_key(name) not in taken}
+            extra = {
+                name: value for name, value in extra.items() if cells.column_key(name) not in taken
+            }
         kept = self._complete_positions(size := self._size())
         if size and not kept:
             return None
@@ -126,22 +118,22 @@ class _RowReader:
             value = value.strip()
         try:
             if field == "id":
-                return values.as_id(value)
-            if field == "reference" and values.is_messages(value):
+                return cells.as_id(value)
+            if field == "reference" and cells.is_messages(value):
                 return messages.split_conversation(value, self.reading)[1]
             if field == "reference":
-                return values.as_text(value)
+                return cells.as_text(value)
             # A table spells out its messages. In a pool file, a text is only ever a text.
             may_be_spelled = self.reading.table_separator or not self.columns.wide
             if may_be_spelled and messages.is_conversation(spelled := unpacked(value)):
                 value = spelled
             return messages.as_prompt(value, self.reading)
         except BadValue as error:
-            raise BadValue(f"{column}{values.joined(error)}") from None
+            raise BadValue(f"{column}{cells.joined(error)}") from None
 
     def _converted(self, field: str, column: str) -> dict[str, _Column]:
         """Convert one cell. An object of scores gives a field for each verifier."""
-        is_optional = field == COMPLETION_TOKENS and not has_cell(self.row, column)
+        is_optional = field == COMPLETION_TOKENS and not cells.has_cell(self.row, column)
         value = None if is_optional else self._cell(column)
         if field in ("score", "step_scores") and isinstance(named := unpacked(value), dict):
             return {
@@ -160,12 +152,12 @@ class _RowReader:
         return {"score.score" if field == "score" else field: self._column(kind, column, value)}
 
     def _column(self, kind: str, name: str, value: Any) -> _Column:
-        wide, cells = self.columns.wide, [value]
+        wide, entries = self.columns.wide, [value]
         if wide:
             with naming(name):
-                cells = values.as_list(value)
+                entries = cells.as_list(value)
         column = _Column(name, [], {})
-        for position, entry in enumerate(cells):
+        for position, entry in enumerate(entries):
             try:
                 if kind == "response":
                     column.entries.append(self._as_response(entry))
@@ -173,10 +165,10 @@ class _RowReader:
                     column.entries.append(_CONVERTERS[kind](self.reading, entry))
             except BadValue as error:
                 column.entries.append(None)
-                is_gap = kind in _NEEDED and (values.is_blank(entry) or entry == [])
+                is_gap = kind in _NEEDED and (cells.is_blank(entry) or entry == [])
                 place = f"{name}[{position}]" if wide else name
                 fault = Incomplete if is_gap else type(error)
-                column.faults[position] = fault(f"{place}{values.joined(error)}")
+                column.faults[position] = fault(f"{place}{cells.joined(error)}")
         return column
 
     def _as_response(self, value: Any) -> str:
@@ -186,13 +178,13 @@ class _RowReader:
             return text
         if value is None and (column := self.columns.of.get("reasoning")) and self._cell(column):
             return ""  # A server sends no content if the reply ended while thinking.
-        return values.as_text(value)
+        return cells.as_text(value)
 
     def _take_candidates(self) -> Iterator[str]:
         """Add the candidates that are fields in this row, yield their columns, and note others."""
         has_other_steps = False
         for field, column in self.columns.candidates.items():
-            value = cell(self.row, column) if has_cell(self.row, column) else None
+            value = cells.optional_cell(self.row, column)
             cause = None
             if self._is_meant(field, unpacked(value)):
                 self.found |= self._converted(field, column)
@@ -278,7 +270,7 @@ class _RowReader:
         name = next((name for name in _REASON_COLUMNS if row.get(name) is not None), None)
         while name is None and (response := response.rpartition(".")[0]):
             # In a server's reply, the reason stands beside the message.
-            name = nested if has_cell(row, nested := f"{response}.finish_reason") else None
+            name = nested if cells.has_cell(row, nested := f"{response}.finish_reason") else None
         if name is None:
             return None
         reasons = value if isinstance(value := unpacked(cell(row, name)), list) else [value]

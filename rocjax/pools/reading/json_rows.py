@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from rocjax.pools.cells import column_key
 from rocjax.pools.reading.text import Opened, too_deep
 from rocjax.pools.reading.tools import inspect_log
-from rocjax.pools.reading.values import column_key
 from rocjax.support.errors import InputError
 
 _BLANK = re.compile(r"[\s,\ufeff]*")  # joined files have a byte-order mark in the middle

@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from typing import Any
 
+from rocjax.pools.cells import BadValue, Row, optional_cell, unpacked
 from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.reading.messages import REASONING_FIELDS, as_prompt, is_conversation
-from rocjax.pools.reading.values import BadValue, Reading, Row, cell, has_cell, unpacked
+from rocjax.pools.reading.values import Reading
 
 _QUESTIONS = ("prompt", "question", "problem", "query", "messages", "conversations")
 _OF_PROMPT = re.compile(
@@ -55,7 +56,7 @@ def note_left_out(
     for column, field in watched.items():
         if (prompt if field == "prompt" else responses) is None:
             continue  # Pools of scores alone have no text that could be incomplete.
-        texts = _said(unpacked(cell(row, column))) if has_cell(row, column) else ()
+        texts = _said(unpacked(optional_cell(row, column)))
         if any(text not in read[field] and text not in read["response"] for text in texts):
             advice = ""
             if column.rpartition(".")[2] in REASONING_FIELDS:

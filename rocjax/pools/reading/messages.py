@@ -13,9 +13,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from rocjax.pools.cells import BadValue, as_text, is_messages, is_missing
 from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.reading.padding import has_null_field
-from rocjax.pools.reading.values import BadValue, Reading, as_text, is_messages, is_missing
+from rocjax.pools.reading.values import Reading
 from rocjax.pools.reasoning import with_reasoning
 from rocjax.support.errors import InputError
 from rocjax.support.words import shown
@@ -61,6 +62,13 @@ def usual_role(name: str) -> str:
 def template_role(name: str) -> str:
     """A role as chat templates know it, which have no `developer` or `function`."""
     return ROLE_NAMES.get(_keyword(name), name)
+
+
+def is_finished(reason: Any, reading: Reading) -> bool:
+    """Whether a reply that stopped for this reason is whole. One that is not is noted."""
+    if reason in CUT_OFF:
+        reading.note("a reply was cut off by the token limit or a filter. It is kept as it is.")
+    return reason not in CUT_OFF
 
 
 def cut_off_column(reason: Any) -> dict[str, Any]:

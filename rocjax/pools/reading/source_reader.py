@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from rocjax.pools.cells import BadValue, Incomplete, Row, cell, column_key, has_cell, is_missing
 from rocjax.pools.reading import layouts
 from rocjax.pools.reading.columns import FIELDS, SIDES, STEP_FIELDS, Columns, resolve
 from rocjax.pools.reading.fields import read_row
@@ -14,25 +15,15 @@ from rocjax.pools.reading.layouts import (
     BATCH_INPUT,
     BATCH_OUTPUT,
     KNOWN_COLUMNS,
-    OWN,
     QUESTIONS,
+    ROCJAX,
     Layout,
 )
-from rocjax.pools.reading.repeats import REPEATS, Repeats
 from rocjax.pools.reading.sources import Source
 from rocjax.pools.reading.text import check_depth, too_deep
-from rocjax.pools.reading.tools import preference, stepwise
-from rocjax.pools.reading.values import (
-    SKIP_ADVICE,
-    BadValue,
-    Incomplete,
-    Reading,
-    Row,
-    cell,
-    column_key,
-    has_cell,
-    is_missing,
-)
+from rocjax.pools.reading.tools import preference
+from rocjax.pools.reading.tools.repeats import Repeats
+from rocjax.pools.reading.values import SKIP_ADVICE, Reading
 from rocjax.pools.text_store import TextStore
 from rocjax.support.errors import InputError, suggest
 from rocjax.support.words import counted, shown
@@ -41,7 +32,7 @@ log = logging.getLogger(__name__)
 
 # Written back as extra fields, these would be taken for fields when the pool file is read.
 _STORED = {"id", "prompt", "reference", "responses", "answers", "labels", "scores", "features"}
-_RESERVED = set(" ".join(OWN.fields.values()).split())
+_RESERVED = set(" ".join(ROCJAX.fields.values()).split())
 _NUMBERED_SIDE = re.compile(r"(.*(?:response|answer|output|completion|solution|text))s?_?[ab012]")
 _VERDICTS = {"label", "winner", "verdict", "preference", "preferred", "choice"}
 
@@ -105,7 +96,7 @@ class SourceReader:
             raise InputError(f"{self.source.name} has no usable rows. {' '.join(notes)}")
         reading.check_marks()
         _check_long_form([row for row in drafts if not row.wide])
-        if self.layout is OWN and "id" not in reading.mapping:
+        if self.layout is ROCJAX and "id" not in reading.mapping:
             _check_ids(drafts)
         if drafts:
             self._announce(self.layout, drafts)
@@ -128,10 +119,10 @@ class SourceReader:
         row = dict(zip(self._names[header], raw.values(), strict=True))
         if is_first:
             self._settle_layout(row)
-            if (self.layout is OWN and "response" not in mapping) or self._sides:
+            if (self.layout is ROCJAX and "response" not in mapping) or self._sides:
                 _check_no_verdict(given, where)
-        layout = self.layout or OWN
-        if lacking := layouts.lacking(layout, row):
+        layout = self.layout or ROCJAX
+        if lacking := [mark for mark in layout.marks if mark not in row]:
             raise InputError(f"{where}: the {layout.name} layout needs the column {lacking[0]!r}.")
         try:
             derived = layout.derive(row, self.reading) if layout.derive else [{}]
@@ -154,8 +145,8 @@ class SourceReader:
         elif self.layout is None:
             self.layout = layouts.recognise(row, mapping)
             if (
-                self.layout is OWN
-                and stepwise.is_trl(row)
+                self.layout is ROCJAX
+                and layouts.LAYOUTS["trl-stepwise"].fits({**row, "prompt": ""})
                 and not {"response", "label"} & {*mapping}
             ):
                 raise InputError(
@@ -186,7 +177,7 @@ class SourceReader:
         may_skip = self.reading.skip_incomplete and layout.has_responses
         needed = frozenset(_needed_fields(found) if may_skip else ())
         if needed not in self._rows:
-            self._rows[needed] = _Rows(REPEATS.get(layout.name, Repeats)(), where)
+            self._rows[needed] = _Rows((layout.repeats or Repeats)(), where)
         rows = self._rows[needed]
         rows.responses += found.size or 1
         try:
@@ -201,7 +192,7 @@ class SourceReader:
         self, rows: _Rows, found: Draft, raw: dict[Any, Any], row: Row, columns: Columns
     ) -> bool:
         """Add a row to its query, and return whether that query is new."""
-        layout = self.layout or OWN
+        layout = self.layout or ROCJAX
         first = next(iter(rows.grouper.drafts.values()), found)
         _check(found, first, layout, tuple(raw))
         if not rows.repeats.is_new(found, row):
@@ -209,7 +200,7 @@ class SourceReader:
         if self.store:
             self._store(found, raw, columns, self.store)
         try:
-            whole = columns.wide and layout.name not in REPEATS
+            whole = columns.wide and layout.repeats is None
             return rows.grouper.add(found, has_id="id" in columns.of, whole=whole)
         except InputError as error:
             if found.lists.keys() == first.lists.keys():
@@ -236,12 +227,14 @@ class SourceReader:
         read = {field.partition(".")[0] for field in drafts[0].lists}
         of = {**columns.of, **{f: c for f, c in columns.candidates.items() if f in read}}
         responses = sum(row.size for row in drafts)
-        shape = "" if layout is not OWN else " (a pool a row)" if columns.wide else " (long form)"
+        shape = (
+            "" if layout is not ROCJAX else " (a pool a row)" if columns.wide else " (long form)"
+        )
         text = f"{self.source.name}: {layout.name} layout{shape}, {counted(len(drafts))}"
         text += f", {counted(responses, 'response', 'responses')}." if responses else "."
         if (
             not columns.wide
-            or layout is not OWN
+            or layout is not ROCJAX
             or {*of.values()} - {*_STORED, "rewards", *STEP_FIELDS}
         ):
             text += f" Fields: {', '.join(f'{field}={column}' for field, column in of.items())}."
@@ -317,8 +310,8 @@ def _check_long_form(drafts: Sequence[Draft]) -> None:
     """Stop if a query lacks a field that others have, as a row of totals or notes does."""
     fields = [{*row.lists, *(["prompt"] if row.prompt is not None else [])} for row in drafts]
     known = set[str]().union(*fields)
-    for row, own in zip(drafts, fields, strict=True):
-        if lacking := [field for field in known - own if not row.may_lack(field)]:
+    for row, present in zip(drafts, fields, strict=True):
+        if lacking := [field for field in known - present if not row.may_lack(field)]:
             raise InputError(
                 f"{row.where}: the {min(lacking)} is missing, but other queries have one."
                 + ("" if min(lacking) == "prompt" else f" {SKIP_ADVICE}")
@@ -341,7 +334,7 @@ def _keyed(header: tuple[Any, ...], where: str) -> dict[str, Any]:
 
 def _kept(extra: dict[str, Any], layout: Layout, wide: bool) -> dict[str, Any]:
     """Choose the other columns that stay with the pool."""
-    if layout is OWN and wide:
+    if layout is ROCJAX and wide:
         return {name: value for name, value in extra.items() if name not in _STORED}
     return {
         name: value

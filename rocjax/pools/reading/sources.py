@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from rocjax.pools.cells import is_missing, plain
 from rocjax.pools.reading.json_rows import json_rows
 from rocjax.pools.reading.messages import is_conversation
 from rocjax.pools.reading.padding import unpadded
@@ -22,7 +23,7 @@ from rocjax.pools.reading.shards import (
 )
 from rocjax.pools.reading.table_rows import table_rows
 from rocjax.pools.reading.text import COMPRESSED, decoded, format_suffix, open_bytes
-from rocjax.pools.reading.values import Reading, is_missing, plain
+from rocjax.pools.reading.values import Reading
 from rocjax.support.errors import InputError, suggest
 from rocjax.support.urls import as_path, as_url, entries
 

@@ -5,8 +5,9 @@ import itertools
 import logging
 from collections.abc import Collection, Iterator
 
+from rocjax.pools.cells import column_key
 from rocjax.pools.reading.text import Opened
-from rocjax.pools.reading.values import Reading, column_key
+from rocjax.pools.reading.values import Reading
 from rocjax.support.errors import InputError
 
 log = logging.getLogger(__name__)

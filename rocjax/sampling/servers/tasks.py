@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 
 from rocjax.pools import Pool
-from rocjax.pools.reading.values import column_key, is_missing
+from rocjax.pools.cells import column_key, is_missing
 from rocjax.support.errors import InputError, check_known
 
 

@@ -46,7 +46,7 @@ def test_the_main_metric_is_the_label_and_unscored_samples_are_counted(read, cap
     rows = [review(0, "5", {"loose": 1, "strict": 0}, main_score_name="strict"), review(0, "", {})]
     assert read(rows)[0]["labels"] == [0]
     assert "those of 'strict'" in caplog.text and "line 2: the sample has no score" in caplog.text
-    with pytest.raises(InputError, match=r"line 1: .* 'bleu' is 0\.4, which is no label"):
+    with pytest.raises(InputError, match=r"line 1: .* 'bleu' gives 0\.4, which is no label"):
         read([review(0, "5", {"bleu": 0.4})])
 
 

@@ -4,10 +4,11 @@ import hashlib
 import json
 from typing import Any
 
+from rocjax.pools.cells import BadValue, Row, as_id, as_object, as_text, naming, unpacked
 from rocjax.pools.pool import Prompt
-from rocjax.pools.reading import messages, values
+from rocjax.pools.reading import messages
 from rocjax.pools.reading.grouping import prompt_key
-from rocjax.pools.reading.values import BadValue, Reading, Row, as_id, as_text, naming, unpacked
+from rocjax.pools.reading.values import Reading
 from rocjax.support.words import shown
 
 _ADDED = {"label": ("label", "is_correct", "correct"), "score": ("score", "scores"), "answer": ()}
@@ -81,23 +82,16 @@ def _choices(body: dict[str, Any]) -> list[Any]:
 def _reply(choice: Any, reading: Reading) -> str:
     if not isinstance(choice, dict) or not {"message", "text"} & choice.keys():
         raise BadValue(f"has the choice {shown(choice)}, but a choice has a message or a text")
-    finished = choice.get("finish_reason") not in messages.CUT_OFF
-    if not finished:
-        reading.note("a reply was cut off by the token limit or a filter. It is kept as it is.")
+    finished = messages.is_finished(choice.get("finish_reason"), reading)
     if isinstance(choice.get("message"), dict):
         message = {"role": "assistant", "content": None} | choice["message"]
         return messages.as_turn(message, reading, finished=finished)["content"]
     return as_text(choice.get("text"))
 
 
-def is_input(row: Row) -> bool:
-    """Whether the row is a request that has no reply beside it."""
-    return "response" not in row and isinstance(unpacked(row["body"]), dict)
-
-
 def derive_input(row: Row, reading: Reading) -> list[Row]:
     """Return a request's prompt, and a digest that is equal for requests which ask the same."""
-    body = values.as_object(row["body"])
+    body = as_object(row["body"])
     name = next((key for key in ("messages", "input", "prompt") if body.get(key)), None)
     if name is None:
         raise BadValue("body has no messages, input or prompt")

@@ -2,18 +2,10 @@
 
 from typing import Any
 
+from rocjax.pools.cells import Row, as_object, naming, unpacked
 from rocjax.pools.reading import messages
 from rocjax.pools.reading.messages import Turn
-from rocjax.pools.reading.values import (
-    BadValue,
-    Reading,
-    Row,
-    as_label,
-    as_object,
-    naming,
-    unpacked,
-)
-from rocjax.support.words import shown
+from rocjax.pools.reading.values import Reading
 
 _GRADES = {"C": 1, "I": 0, "N": 0, "P": 0.5}
 _TRANSCRIPTS = ("events", "events_data", "transcript", "timelines", "store", "error_retries")
@@ -35,11 +27,6 @@ def samples(document: dict[str, Any]) -> list[Any] | None:
         {key: value for key, value in row.items() if key not in _TRANSCRIPTS} | {"scorer": scorer}
         for row in rows
     ]
-
-
-def is_sample(row: Row) -> bool:
-    """Whether `output` is a model's output, and not a text in the user's own table."""
-    return "choices" in as_object(row["output"]) or isinstance(unpacked(row.get("messages")), list)
 
 
 def derive(row: Row, reading: Reading) -> list[Row]:
@@ -68,7 +55,10 @@ def derive(row: Row, reading: Reading) -> list[Row]:
     for choice in _choices(row)[:1]:
         derived |= messages.cut_off_column(choice.get("stop_reason"))
     if scorer and "label" not in reading.mapping:
-        derived["first_scorer"] = _label(scorer, values, reading)
+        if is_partial := values[scorer] == _GRADES["P"]:
+            reading.note("a partly correct response counts as wrong.")
+        verdicts = values | {scorer: 0} if is_partial else values
+        derived["first_scorer"] = reading.chosen_label("scorer", scorer, verdicts, "values")
     target = row.get("target")
     if isinstance(target, list) and len(target) > 1:
         reading.note("the sample has several targets, so it has no reference.")
@@ -87,24 +77,6 @@ def _value(value: Any) -> Any:
     return value if value == value else None  # An unscored sample has NaN.
 
 
-def _label(scorer: str, values: dict[str, Any], reading: Reading) -> int:
-    if len(values) > 1:
-        reading.note(
-            f"of the scorers {', '.join(values)}, the labels are those of {scorer!r}. "
-            "--map label=values.NAME takes another's."
-        )
-    if values[scorer] == _GRADES["P"]:
-        reading.note("a partly correct response counts as wrong.")
-        return 0
-    try:
-        return as_label(values[scorer])
-    except BadValue:
-        raise BadValue(
-            f"the scorer {scorer!r} gives {shown(values[scorer])}, which is no label. Choose one "
-            "with --map label=values.NAME or values.NAME.KEY, or none with --map label="
-        ) from None
-
-
 def _choices(row: Row) -> list[dict[str, Any]]:
     choices = as_object(row["output"]).get("choices")
     return list(map(as_object, choices)) if isinstance(choices, list) else []
@@ -115,30 +87,23 @@ def _conversation(row: Row, reading: Reading) -> tuple[list[Turn], list[Turn]]:
     choices = _choices(row)
     if len(choices) > 1:
         reading.note("inspect scores only a sample's first choice, so the others are left out.")
-    finished = not choices or choices[0].get("stop_reason") not in messages.CUT_OFF
-    if not finished:
-        reading.note("a reply was cut off by the token limit or a filter. It is kept as it is.")
+    finished = not choices or messages.is_finished(choices[0].get("stop_reason"), reading)
     attachments = as_object(row.get("attachments"))
-
-    def as_turn(message: Any, *, finished: bool) -> Turn:
-        return messages.as_turn(_resolved(message, attachments), reading, finished=finished)
-
-    logged = unpacked(row.get("messages"))
-    if isinstance(logged, list) and logged:
-        turns = [as_turn(m, finished=finished or m is not logged[-1]) for m in logged]
+    prompt, reply = list[Turn](), list[Turn]()
+    if isinstance(logged := _resolved(unpacked(row.get("messages")), attachments), list):
+        turns = [
+            messages.as_turn(message, reading, finished=finished or at < len(logged))
+            for at, message in enumerate(logged, 1)
+        ]
         generated = (i for i, message in enumerate(logged) if message.get("source") == "generate")
         start = next(generated, messages.after_last_question(turns))
-    else:
-        turns = messages.as_turns(_resolved(row["input"], attachments), "user", reading)
-        start = len(turns)
-    prompt, reply = turns[:start], turns[start:]
+        prompt, reply = turns[:start], turns[start:]
+    prompt = prompt or messages.as_turns(_resolved(row["input"], attachments), "user", reading)
     # Scorers read the output, which an agent or a solver may have set apart from the messages.
-    if choices and choices[0].get("message"):
-        output = as_turn(choices[0]["message"], finished=finished)
-        if not reply or all(output["content"] not in turn["content"] for turn in reply):
+    if choices and (message := _resolved(choices[0].get("message"), attachments)):
+        output = messages.as_turn(message, reading, finished=finished)
+        if all(output["content"] not in turn["content"] for turn in reply):
             reply.append(output)
-    if not prompt:
-        prompt = messages.as_turns(_resolved(row["input"], attachments), "user", reading)
     return prompt, reply
 
 

@@ -3,8 +3,9 @@
 import re
 from typing import Any
 
+from rocjax.pools.cells import BadValue, Row, cell, column_key, has_cell
 from rocjax.pools.reading.tools import preference
-from rocjax.pools.reading.values import BadValue, Reading, Row, cell, column_key, has_cell
+from rocjax.pools.reading.values import Reading
 from rocjax.support.words import shown
 
 RESPONSES = "response_a,response_b"

@@ -5,10 +5,11 @@ from itertools import takewhile
 from string import ascii_uppercase
 from typing import Any
 
+from rocjax.pools.cells import BadValue, Row, as_object, is_messages, naming, unpacked
 from rocjax.pools.pool import Prompt, prompt_text
-from rocjax.pools.reading import messages, values
+from rocjax.pools.reading import messages
 from rocjax.pools.reading.left_out import texts_in
-from rocjax.pools.reading.values import BadValue, Reading, Row, is_messages, naming, unpacked
+from rocjax.pools.reading.values import Reading
 
 _END_OF_TURN = re.compile(r"<[|｜][\w▁]+[|｜]>|<end_of_turn>|\[/INST\]")
 _QUESTION_CUE = re.compile(r"\s*((Question|Problem|Q):\s*)?")
@@ -33,7 +34,7 @@ def derive(row: Row, reading: Reading) -> list[Row]:
     if sent is not None:
         derived["arguments"] = sent
     if "prompt" not in reading.mapping:
-        derived["question_as_sent"] = _question(values.as_object(row.get("doc")), sent, reading)
+        derived["question_as_sent"] = _question(as_object(row.get("doc")), sent, reading)
     return [derived]
 
 

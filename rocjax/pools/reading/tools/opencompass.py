@@ -2,15 +2,9 @@
 
 from typing import Any
 
+from rocjax.pools.cells import BadValue, Row, is_messages, naming, unpacked
 from rocjax.pools.reading import messages
-from rocjax.pools.reading.values import BadValue, Reading, Row, is_messages, naming, unpacked
-
-_OWN_COLUMNS = ("id", "query_id", "response", "label", "correct", "is_correct", "features")
-
-
-def is_output(row: Row) -> bool:
-    """Whether OpenCompass wrote the row. A table with ids, labels or scores is the user's own."""
-    return not any(name in _OWN_COLUMNS or "score" in name for name in row)
+from rocjax.pools.reading.values import Reading
 
 
 def derive(row: Row, reading: Reading) -> list[Row]:

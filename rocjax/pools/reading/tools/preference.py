@@ -4,20 +4,12 @@ import os.path
 import re
 from typing import Any
 
+from rocjax.pools import cells
+from rocjax.pools.cells import BadValue, Row, is_missing, naming, unpacked
 from rocjax.pools.pool import Prompt, prompt_text
 from rocjax.pools.reading import messages
 from rocjax.pools.reading.messages import Turn
-from rocjax.pools.reading.values import (
-    BadValue,
-    Reading,
-    Row,
-    as_text,
-    each,
-    is_messages,
-    is_missing,
-    naming,
-    unpacked,
-)
+from rocjax.pools.reading.values import Reading
 
 _CONVERSATIONS = ("conversations", "conversation", "messages")
 _PROMPTS = ("prompt", "question", "instruction", *_CONVERSATIONS, "problem", "query", "input")
@@ -36,7 +28,7 @@ _BREAK = re.compile(r"(?= )|[\n?？。]|\|>")
 def has_lists(row: Row) -> bool:
     """Whether each side is a list of responses, as in RewardBench 2."""
     chosen = unpacked(row["chosen"]) if "num_correct" in row else row["chosen"]
-    return isinstance(chosen, list) and not is_messages(chosen)
+    return isinstance(chosen, list) and not cells.is_messages(chosen)
 
 
 def derive(row: Row, reading: Reading) -> list[Row]:
@@ -64,7 +56,7 @@ def split_pair(
     chosen, rejected = sides.values()
     if "num_correct" in row:  # RewardBench 2, whose lists a table spells out
         sides = {name: unpacked(side) for name, side in sides.items()}
-    elif any(isinstance(side, dict) or is_messages(side) for side in sides.values()):
+    elif any(isinstance(side, dict) or cells.is_messages(side) for side in sides.values()):
         prompt, sides = _split_turns(prompt, sides, reading)
     elif isinstance(chosen, str) and isinstance(rejected, str):
         end = _end_of_prompt(row, prompt, chosen, rejected)
@@ -74,13 +66,14 @@ def split_pair(
             reading.note(
                 "the text that both sides begin with is left out, as --map names a prompt."
             )
-    if isinstance(prompt, str) and not is_missing(steps := row.get(_EARLIER_STEPS)):
-        with naming(_EARLIER_STEPS):
-            prompt += f"\n{as_text(steps)}"
+    if isinstance(prompt, str) and not is_missing(row.get(_EARLIER_STEPS)):
+        prompt += "\n" + cells.converted(row, _EARLIER_STEPS, cells.as_text)
     texts = []
     for name, side in sides.items():
         with naming(name):
-            texts.append(each(as_text, side) if isinstance(side, list) else [as_text(side)])
+            texts.append(
+                cells.each(cells.as_text, side) if isinstance(side, list) else [cells.as_text(side)]
+            )
     return _with_context(prompt, row, reading), texts
 
 
@@ -93,20 +86,20 @@ def _cell(row: Row, name: str, reading: Reading) -> Any:
 
 
 def _prompt_column(row: Row, reading: Reading) -> Prompt | None:
-    cells = {name: _cell(row, name, reading) for name in _PROMPTS if name in row}
-    cells = {name: value for name, value in cells.items() if value is not None and value != []}
-    if not cells:
+    given = {name: _cell(row, name, reading) for name in _PROMPTS if name in row}
+    given = {name: value for name, value in given.items() if value is not None and value != []}
+    if not given:
         return None
-    name = next((name for name, value in cells.items() if not is_missing(value)), next(iter(cells)))
+    name = next((name for name, value in given.items() if not is_missing(value)), next(iter(given)))
     with naming(name):
-        prompt = messages.as_prompt(cells[name], reading)
+        prompt = messages.as_prompt(given[name], reading)
     if name == "instruction" and isinstance(prompt, str) and not is_missing(row.get("input")):
-        with naming("input"):
-            prompt += "\n" + as_text(row["input"])  # Alpaca's prompt has two parts.
-    other = next((key for key in _CONVERSATIONS if messages.is_conversation(cells.get(key))), None)
+        # Alpaca's prompt has two parts.
+        prompt += "\n" + cells.converted(row, "input", cells.as_text)
+    other = next((key for key in _CONVERSATIONS if messages.is_conversation(given.get(key))), None)
     if other and isinstance(prompt, str):
         with naming(other):
-            turns = messages.as_turns(cells[other], "user", reading)
+            turns = messages.as_turns(given[other], "user", reading)
         return messages.full_prompt(prompt, turns[: messages.after_last_question(turns)], reading)
     return prompt
 
@@ -177,7 +170,7 @@ def _end_of_prompt(row: Row, prompt: Prompt | None, chosen: str, rejected: str) 
     if prompt is not None:
         return end if prompt_text(prompt).strip() in shared[:end] else 0
     # With no header, any further text column may be the prompt, and nothing is cut.
-    if end or sum(isinstance(cell, str) for cell in row.values()) > 2:
+    if end or sum(isinstance(value, str) for value in row.values()) > 2:
         return end
     if _ASSISTANT_HEADER.search(chosen) and _ASSISTANT_HEADER.search(rejected):
         raise BadValue("the two sides differ before the assistant's turn, so share no prompt")

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from rocjax.pools.reading import values
+from rocjax.pools.cells import BadValue, Row, as_object, as_steps, as_text, each, is_missing, naming
 from rocjax.pools.reading.tools.stepwise import response_row
-from rocjax.pools.reading.values import BadValue, Reading, Row, as_object, is_missing, naming
+from rocjax.pools.reading.values import Reading
 from rocjax.support.words import shown
 
 _OUTCOMES = {"solution": 1, "found_error": 0}
@@ -14,11 +14,6 @@ _RATINGS = {1: 1, 0: 1, -1: 0}  # A neutral step makes no progress, but is not w
 _ANSWER = "# Answer\n"
 
 _Step = tuple[str, int | None]
-
-
-def is_rated(row: Row) -> bool:
-    """Whether `label` holds the ratings of steps."""
-    return "steps" in as_object(row["label"]) and "problem" in as_object(row["question"])
 
 
 def derive(row: Row, reading: Reading) -> list[Row]:
@@ -35,12 +30,12 @@ def derive(row: Row, reading: Reading) -> list[Row]:
         known = ", ".join([*_OUTCOMES, *_UNFINISHED])
         raise BadValue(f"label.finish_reason is {shown(reason)}, not one of {known}")
     with naming("label.steps"):
-        rated = values.each(as_object, label.get("steps"))
+        rated = each(as_object, label.get("steps"))
     if is_missing(generated := question.get("pre_generated_steps")):
         steps = _chosen(rated, reading)
     else:
         with naming("question.pre_generated_steps"):
-            steps = _generated(values.as_steps(generated), rated, reading)
+            steps = _generated(as_steps(generated), rated, reading)
     derived = response_row([text for text, _ in steps], [verdict for _, verdict in steps])
     _, marker, stated = steps[-1][0].rpartition(_ANSWER)
     answer = question.get("pre_generated_answer") or (stated.strip() if marker else None)
@@ -49,7 +44,7 @@ def derive(row: Row, reading: Reading) -> list[Row]:
 
 def _completions(step: dict[str, Any], reading: Reading) -> list[_Step]:
     with naming("a step's completions"):
-        completions = values.each(_completion, step.get("completions") or [])
+        completions = each(_completion, step.get("completions") or [])
     if len(completions) > 1:
         reading.note("a step has rated alternatives that lead nowhere. They are left out.")
     return completions
@@ -60,7 +55,7 @@ def _completion(value: Any) -> _Step:
     rating: Any = completion.get("rating")
     if not is_missing(rating) and rating not in tuple(_RATINGS):
         raise BadValue(f"has the rating {shown(rating)}, not -1, 0 or 1")
-    return values.as_text(completion.get("text")), None if is_missing(rating) else _RATINGS[rating]
+    return as_text(completion.get("text")), None if is_missing(rating) else _RATINGS[rating]
 
 
 def _choice(step: dict[str, Any], completions: list[_Step]) -> _Step | None:
@@ -94,12 +89,12 @@ def _generated(texts: list[str], rated: list[dict[str, Any]], reading: Reading) 
     labels: list[int | None] = [None] * len(texts)
     for position, (text, step) in enumerate(zip(texts, rated, strict=False)):
         completions = _completions(step, reading)
-        own = [label for rated_text, label in completions if rated_text.strip() == text.strip()]
-        if completions and not own:
+        ratings = [label for rated_text, label in completions if rated_text.strip() == text.strip()]
+        if completions and not ratings:
             reading.note(
                 "the rated steps depart from the solution, whose later steps get no label."
             )
-        labels[position] = own[0] if own else None
+        labels[position] = ratings[0] if ratings else None
         choice = _choice(step, completions)
         if choice is None or choice[0].strip() != text.strip():
             break

@@ -5,25 +5,14 @@ Each `derive` returns one row for each response, with the columns of `response_r
 
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rocjax.pools.reading import values
-from rocjax.pools.reading.values import (
-    BadValue,
-    Incomplete,
-    Reading,
-    Row,
-    is_missing,
-    naming,
-    unpacked,
-)
+from rocjax.pools import cells
+from rocjax.pools.cells import BadValue, Incomplete, Row, is_missing, naming, unpacked
+from rocjax.pools.reading.values import Reading
 from rocjax.pools.step_fields import joined_steps
 from rocjax.support.words import counted, shown
-
-FIELDS = {"response": "joined_steps", "steps": "step_texts", "step_labels": "step_verdicts"}
-OUTCOMES = ("all_steps", "last_step")
-"""The derived columns that can be a response's label."""
 
 _SIGNS = {"+": 1, "-": 0}
 _SHEPHERD_TAG = "ки"
@@ -52,36 +41,18 @@ def response_row(steps: Sequence[str], labels: Sequence[int | None]) -> dict[str
     }
 
 
-def _converted(row: Row, column: str, convert: Callable[[Any], Any]) -> Any:
-    with naming(column):
-        return convert(row[column])
-
-
-def is_trl(row: Row) -> bool:
-    """Whether `completions` and `labels` are lists, with no column that only a pool has."""
-    of_pools = {"responses", "scores", "answers", "features", "rewards"}
-    return not of_pools & row.keys() and all(
-        isinstance(unpacked(row.get(name)), list) for name in ("completions", "labels")
-    )
-
-
 def derive_trl(row: Row, reading: Reading) -> list[Row]:
     """The completions are the steps of one response."""
-    steps = _converted(row, "completions", values.as_steps)
-    return [response_row(steps, _converted(row, "labels", values.as_step_labels) or [])]
-
-
-def is_processbench(row: Row) -> bool:
-    """Without `final_answer_correct`, a `label` of 0 or 1 is more likely the response's."""
-    return "final_answer_correct" in row and isinstance(unpacked(row["steps"]), list)
+    steps = cells.converted(row, "completions", cells.as_steps)
+    return [response_row(steps, cells.converted(row, "labels", cells.as_step_labels) or [])]
 
 
 def derive_processbench(row: Row, reading: Reading) -> list[Row]:
     """`label` is the position of the first wrong step, or -1. Later steps were not judged."""
-    steps = _converted(row, "steps", values.as_steps)
+    steps = cells.converted(row, "steps", cells.as_steps)
     if is_missing(row["label"]):
         raise Incomplete("label is missing")
-    position = _converted(row, "label", values.as_id)
+    position = cells.converted(row, "label", cells.as_id)
     if position not in map(str, range(-1, len(steps))):
         raise BadValue(
             f"label is {shown(row['label'])}, but it must be -1 or the position, from 0, of one of "
@@ -122,7 +93,7 @@ def _signed_pieces(marked: str, signed: str) -> Iterator[tuple[str, int | None]]
 
 def derive_shepherd(row: Row, reading: Reading) -> list[Row]:
     """One text holds the question and the steps, of which the first starts with "Step 1:"."""
-    marked, signed = (_converted(row, name, values.as_text) for name in ("input", "label"))
+    marked, signed = (cells.converted(row, name, cells.as_text) for name in ("input", "label"))
     *tagged, (rest, _) = _signed_pieces(marked, signed)
     if rest.strip() or not tagged:
         raise Incomplete("its last step has no label")
@@ -141,24 +112,11 @@ def derive_shepherd(row: Row, reading: Reading) -> list[Row]:
     return [response_row(steps, labels[first:]) | {"question_text": question}]
 
 
-def _openr_column(row: Row) -> str:
-    return "label" if "label" in row or "labels" not in row else "labels"
-
-
-def is_openr(row: Row) -> bool:
-    """Whether one text has a list of labels."""
-    return (
-        isinstance(row["process"], str)
-        and isinstance(unpacked(row.get(_openr_column(row))), list)
-        and not {"prompt", "responses", "completions", "scores"} & row.keys()
-    )
-
-
 def derive_openr(row: Row, reading: Reading) -> list[Row]:
     """`process` has a tag after each step. The file does not say which tag."""
-    process, column = _converted(row, "process", values.as_text), _openr_column(row)
-    with naming(column):
-        labels = values.each(_as_sign, row.get(column))
+    process = cells.converted(row, "process", cells.as_text)
+    column = "label" if "label" in row or "labels" not in row else "labels"
+    labels = cells.converted(row, column, lambda signs: cells.each(_as_sign, signs))
     splits = [process.split(tag) for tag in _OPENR_TAGS]
     splits = [pieces[:-1] for pieces in splits if len(pieces) > 1 and not pieces[-1].strip()]
     if not splits:
@@ -171,38 +129,29 @@ def derive_openr(row: Row, reading: Reading) -> list[Row]:
 def _as_sign(value: Any) -> int | None:
     if isinstance(value, str) and value.strip() in _SIGNS:
         return _SIGNS[value.strip()]
-    return values.as_step_label(value)
-
-
-def is_omegaprm(row: Row) -> bool:
-    """Whether `reasoning_steps` has the values of a tree search."""
-    nodes = unpacked(row["reasoning_steps"])
-    first = nodes[0] if isinstance(nodes, list) and nodes else nodes
-    return isinstance(first, dict) and "mc_value" in first and "responses" not in row
+    return cells.as_step_label(value)
 
 
 def derive_omegaprm(row: Row, reading: Reading) -> list[Row]:
     """Each path of a tree is a response. In the flat form, each prefix is one, of one step."""
-    question, nodes = (
-        _converted(row, "question", values.as_text).strip(),
-        unpacked(row["reasoning_steps"]),
-    )
+    question = cells.converted(row, "question", cells.as_text).strip()
+    nodes = unpacked(row["reasoning_steps"])
     paths: dict[Any, Row] = {}  # A search may store one path several times.
     stack: list[tuple[Any, str, list[str], list[int | None]]] = [
         (node, question, [], []) for node in reversed(nodes if isinstance(nodes, list) else [nodes])
     ]
     while stack:
         node, before, steps, labels = stack.pop()
-        node = values.as_object(node)
+        node = cells.as_object(node)
         with naming("a node's text"):
-            text = values.as_text(node.get("text", node.get("solution_prefix"))).strip()
+            text = cells.as_text(node.get("text", node.get("solution_prefix"))).strip()
         if step := text.removeprefix(before).strip():
             with naming("a node's mc_value"):
                 value = node.get("mc_value")
                 label = None if is_missing(value) else int(reading.number(value) > _LIKELY)
             steps, labels = [*steps, step], [*labels, label]
         with naming("a node's children"):
-            children = values.each(lambda child: child, node.get("children") or [])
+            children = cells.as_list(node.get("children") or [])
         # A text may repeat all that came before it, or hold only its own step.
         before = text if text.startswith(question) else question
         stack += [(child, before, steps, labels) for child in reversed(children)]

@@ -7,10 +7,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from rocjax.pools.cells import Row
 from rocjax.pools.pool import parallel_extra
 from rocjax.pools.reading.grouping import Draft, prompt_key
 from rocjax.pools.reading.tools import judgebench
-from rocjax.pools.reading.values import Row
 from rocjax.support.words import counted
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,9 @@ def _digest(*texts: Any) -> bytes:
 class Repeats:
     """Remembers the rows of one file. This base class is for tools that repeat nothing."""
 
+    def __init__(self) -> None:
+        self._seen: set[Any] = set()
+
     def is_new(self, found: Draft, row: Row) -> bool:
         """Remove from `found` the responses that earlier rows had; return whether any are left."""
         return True
@@ -34,11 +37,8 @@ class Repeats:
         """Complete the file's pools."""
 
 
-class _Filters(Repeats):
+class Filters(Repeats):
     """lm-eval logs a document's responses again for each filter."""
-
-    def __init__(self) -> None:
-        self._seen: set[Any] = set()
 
     def is_new(self, found: Draft, row: Row) -> bool:
         before = len(self._seen)
@@ -46,11 +46,8 @@ class _Filters(Repeats):
         return len(self._seen) > before
 
 
-class _Pairs(Repeats):
+class Pairs(Repeats):
     """A response of a preference data set may be in many pairs."""
-
-    def __init__(self) -> None:
-        self._seen: set[Any] = set()
 
     def is_new(self, found: Draft, row: Row) -> bool:
         prompt = prompt_key(found.prompt)
@@ -73,7 +70,7 @@ class _Pairs(Repeats):
             log.warning("Warning: %d responses are both chosen and rejected, so count twice.", both)
 
 
-class _Reworded(Repeats):
+class Reworded(Repeats):
     """EvalScope may shuffle the options for each repeat, which makes another query of it."""
 
     def __init__(self) -> None:
@@ -95,7 +92,7 @@ class _Reworded(Repeats):
             )
 
 
-class _Critiques(Repeats):
+class Critiques(Repeats):
     """genrm has a row for each critique of a response. Their verdicts make its score."""
 
     def __init__(self) -> None:
@@ -123,15 +120,3 @@ class _Critiques(Repeats):
             "%d responses have no readable verdict and score 0.5.",
             everyone.count([]),
         )
-
-
-REPEATS = {
-    "lm-eval": _Filters,
-    "trl-pairs": _Pairs,
-    "sharegpt-pairs": _Pairs,
-    "genrm": _Critiques,
-    "judgebench": _Pairs,
-    "evalscope": _Reworded,
-    "opencompass": Repeats,
-}
-"""For each layout that repeats queries or responses, what undoes that."""

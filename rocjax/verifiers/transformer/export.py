@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rocjax.support.errors import InputError
 from rocjax.support.files import read_json, write_json
 from rocjax.verifiers.transformer.language_model import ExportedReadout
 from rocjax.verifiers.transformer.source import (
@@ -30,16 +31,21 @@ _NEW_PAD = "<|rocjax_pad|>"
 
 def write_model(verifier: Transformer, head: int, folder: Path) -> None:
     """Write the config, the float32 weights of one head, and the tokenizer."""
-    reader = verifier.blueprint.reader
+    reader, kind = verifier.blueprint.reader, verifier.blueprint.readout.kind
+    if not verifier.blueprint.readout.terms.exports:
+        raise InputError(
+            f"transformers has no class for the readout {kind}. Score with `rocjax score` or "
+            "rocjax.load_verifier instead."
+        )
     weights = verifier.merged_weights()
     for name in weights.keys() & {"score.weight", "score.bias"}:
         weights[name] = weights[name][..., [head]]
     config = {k: v for k, v in verifier.blueprint.config.items() if k not in _STALE}
     config |= {"dtype": "float32", TEXT_FORM_KEY: reader.form, TEXT_VERSION_KEY: reader.version}
-    traits, classifier = reader.architecture.traits, verifier.blueprint.readout.kind == "head"
+    traits, classifier = reader.architecture.traits, kind == "head"
     if steps := verifier.blueprint.options.readout == "steps":
-        classifier, weights = as_token_classifier(verifier.blueprint, weights)
-        config |= classifier
+        of_classifier, weights = as_token_classifier(verifier.blueprint, weights)
+        config |= of_classifier
     elif classifier:
         weights.pop(LM_HEAD, None)
         config |= {
@@ -49,9 +55,9 @@ def write_model(verifier: Transformer, head: int, folder: Path) -> None:
         }
     else:
         readout = ExportedReadout.of(verifier, head, weights.pop("score.weight", None))
-        kind = "LMHeadModel" if reader.architecture.family == "gpt2" else "ForCausalLM"
+        task = "LMHeadModel" if reader.architecture.family == "gpt2" else "ForCausalLM"
         config |= {
-            "architectures": [traits.classes[-1] + kind],
+            "architectures": [traits.classes[-1] + task],
             "tie_word_embeddings": LM_HEAD not in weights,
             READOUT_KEY: readout.model_dump(exclude_none=True),
         }

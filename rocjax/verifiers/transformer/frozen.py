@@ -66,13 +66,16 @@ class FeatureStore:
     def __init__(self, blueprint: Blueprint, weights: Weights, variant: str = "") -> None:
         architecture, options = blueprint.reader.architecture, blueprint.options
         readout = blueprint.readout
-        self.blueprint, self.width = blueprint, architecture.width + 2 * readout.log_probabilities
+        self.blueprint = blueprint
+        self.width = architecture.width + bool(readout.terms.term) + 2 * readout.log_probabilities
         backbone = Backbone(architecture, weights, options, seed=0)
         model = _FrozenBackbone(backbone, None if self.reads_layers else readout)
         self.network = Network.of(model, 0, _backbone_devices())
         # The weights themselves name the cache, since a folder or a Hub branch can change.
         digest = hashlib.sha256(repr((_CACHE_VERSION, architecture, options.dtype)).encode())
         digest.update(variant.encode())
+        if readout.terms.term or readout.terms.reads_tokens:  # The features are then its own.
+            digest.update(readout.kind.encode())
         if readout.log_probabilities:
             digest.update(f"log-probabilities {readout.softcap}".encode())
         for name in [*architecture.backbone_shapes(), *weights.keys() & {LM_HEAD}]:

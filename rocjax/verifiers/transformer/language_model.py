@@ -13,6 +13,7 @@ from rocjax.support.errors import InputError
 from rocjax.support.schema import checked
 from rocjax.verifiers.transformer.options import keeps_output_matrix
 from rocjax.verifiers.transformer.readout import Readout, check_room, closed, verdict_tokens
+from rocjax.verifiers.transformer.readout_kinds import READOUTS
 from rocjax.verifiers.transformer.source import CONFIG_FILE, READOUT_KEY, complete_config
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer
 from rocjax.verifiers.transformer.weights import LM_HEAD, Weights, placeholders, read_lm_head
@@ -68,7 +69,7 @@ def as_language_model(
     config = complete_config(blueprint.config, origin)
     output = _output_matrix(blueprint, files, bool(config.get("tie_word_embeddings")), origin)
     known: dict[str, Any] = {"tied": not output}
-    if options.readout == "verdict":
+    if READOUTS[options.readout].asks:
         known |= verdict_tokens(blueprint.reader, options.verdict_question, origin)
     return _with(blueprint, Readout.of(options, config, **known), origin), weights | output
 

@@ -5,12 +5,12 @@ from typing import TypeVar
 
 from rocjax.support.errors import InputError
 from rocjax.support.settings import Automatic, check_options, option
+from rocjax.verifiers.transformer.readout_kinds import READOUTS
 
 TINY_HEAD_WIDTH = 32
 DTYPES = ("float32", "bfloat16")
-READOUTS = ("head", "likelihood", "hybrid", "verdict", "steps")
 STEP_REDUCTIONS = ("min", "product", "mean", "last")
-LIKELIHOOD_READOUTS = ("likelihood", "hybrid")
+LIKELIHOOD_READOUTS = tuple(name for name, kind in READOUTS.items() if kind.likelihood)
 TEXT_FORMS = ("auto", "verbatim", "trl", "grpo")
 TEXT_FORM_HELP = (
     "auto (the chat template, if there is one), verbatim (the same, but the template cannot drop "
@@ -33,11 +33,11 @@ class TransformerOptions:
     )
     readout: str = option(
         "head",
-        "how the model's output becomes a score: head (a linear head), likelihood (the response's "
-        "log-probability), hybrid (their sum), verdict (the log-odds of Yes against No), or steps "
-        "(a linear head at the end of each step) (default: the model's trained head, likelihood "
-        "for a language model, and otherwise head)",
-        choices=READOUTS,
+        "how the model's output becomes a score: "
+        + "; ".join(f"{name} ({kind.description})" for name, kind in READOUTS.items())
+        + " (default: the model's trained head, likelihood for a language model, and otherwise "
+        "head)",
+        choices=tuple(READOUTS),
     )
     likelihood: str = option(
         "sum",

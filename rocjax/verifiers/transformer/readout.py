@@ -1,4 +1,4 @@
-"""What a readout fixes: the text that it adds, and how the model's output becomes a score."""
+"""A readout as it is set up for one model: its settings, and the tokens that it adds."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
@@ -11,11 +11,10 @@ from rocjax.pools.pool import Pool
 from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer.markup import encodable
 from rocjax.verifiers.transformer.options import (
-    LIKELIHOOD_READOUTS,
     TransformerOptions,
-    scores_likelihood,
     trains_next_token,
 )
+from rocjax.verifiers.transformer.readout_kinds import READOUTS, ReadoutKind
 from rocjax.verifiers.transformer.template import PLACEHOLDER
 from rocjax.verifiers.transformer.text import Reader, Tokens, common_prefix
 
@@ -57,9 +56,10 @@ class Readout:
     @classmethod
     def of(cls, options: TransformerOptions, config: Mapping[str, Any], **known: Any) -> Self:
         """Read the settings, and the model's complete config. `known` has the other fields."""
+        kind = READOUTS[options.readout]
         return cls(
             options.readout,
-            log_probabilities=scores_likelihood(options) or trains_next_token(options),
+            log_probabilities=kind.likelihood or kind.reads_tokens or trains_next_token(options),
             mean=options.likelihood == "mean",
             scale=options.likelihood_scale or 1.0,
             gain=1.0 if options.tuning == "frozen" else _GAIN,
@@ -68,8 +68,12 @@ class Readout:
         )
 
     @property
+    def terms(self) -> ReadoutKind:
+        return READOUTS[self.kind]
+
+    @property
     def scores_likelihood(self) -> bool:
-        return self.kind in LIKELIHOOD_READOUTS
+        return self.terms.likelihood
 
     @property
     def marks(self) -> Hashable:

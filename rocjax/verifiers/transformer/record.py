@@ -11,6 +11,7 @@ from rocjax.support.files import read_json
 from rocjax.support.schema import checked, closed
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.options import TEXT_FORMS, TransformerOptions
+from rocjax.verifiers.transformer.readout_kinds import READOUTS
 from rocjax.verifiers.transformer.roles import normalises_roles
 from rocjax.verifiers.transformer.template import is_verbatim
 from rocjax.verifiers.transformer.text import TEXT_VERSION, Reader
@@ -92,9 +93,10 @@ def _readout_problem(
     if options.readout == "steps":
         return "language_model is set, but the readout is steps"
     question, answers = stored["question"], stored["answers"]
-    if options.readout != "verdict" and (question or answers):
+    asks = READOUTS[options.readout].asks
+    if not asks and (question or answers):
         return f"language_model has a question or answers, but the readout is {options.readout}"
-    if options.readout == "verdict" and not len(answers) == len(set(answers)) == 2:
+    if asks and not len(answers) == len(set(answers)) == 2:
         return "language_model.answers must be the two tokens of Yes and No"
     if max((0, *question, *answers)) >= architecture.vocabulary:
         return "language_model has a token that the model lacks"

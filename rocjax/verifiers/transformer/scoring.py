@@ -1,12 +1,11 @@
 """From a transformer's last layer to scores: each text's features, and the head that weighs them.
 
-The features are the text's vector, then a verdict's log-odds, then the response's log-probability
-and its number of tokens. Only those that a readout needs are there.
+The features are the text's vector, then the readout's plain term, then the response's
+log-probability and its number of tokens. Only those that a readout needs are there.
 """
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -16,8 +15,7 @@ from jaxtyping import Float
 
 from rocjax.verifiers.base import Stage
 from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.attention.mask import Mask, visible
-from rocjax.verifiers.transformer.attention.tiles import product
+from rocjax.verifiers.transformer.last_layer import LastLayer
 from rocjax.verifiers.transformer.layers import (
     ACTIVATIONS,
     LayerConfig,
@@ -25,11 +23,9 @@ from rocjax.verifiers.transformer.layers import (
     NamedWeight,
     Norm,
     optional_norm,
-    pooled_columns,
 )
-from rocjax.verifiers.transformer.logprob import log_probabilities, logits
 from rocjax.verifiers.transformer.model import Backbone
-from rocjax.verifiers.transformer.packing import Rows, over_responses
+from rocjax.verifiers.transformer.packing import Rows
 from rocjax.verifiers.transformer.readout import Readout
 from rocjax.verifiers.transformer.weights import Weights
 
@@ -47,8 +43,7 @@ class Head(nnx.Module):
             Linear(weights, "pooler", trained=True) if "pooler.weight" in weights else None
         )
         self.pooler_norm = optional_norm(weights, "pooler_norm", trained=True)
-        linear = readout.kind in ("head", "hybrid")
-        self.score = Linear(weights, "score", trained=True) if linear else None
+        self.score = Linear(weights, "score", trained=True) if readout.terms.vector else None
         if readout.scores_likelihood:
             self.log_scale = nnx.Param(np.zeros(1, np.float32))
             self.offset = nnx.Param(np.zeros(self.heads, np.float32) + weights.get("offset", 0))
@@ -74,7 +69,7 @@ class Head(nnx.Module):
             x = self.pooler_norm(x, config)
         if self.score is not None:
             scores += self.score(x, config)
-        if readout.kind == "verdict":
+        if readout.terms.term:
             scores += others[..., :1]
         if not (readout.scores_likelihood or auxiliary):
             return scores
@@ -95,7 +90,7 @@ def readout_stages(
     """From packed rows to each text's scores, or without a `head` to its features."""
     config = dataclasses.replace(backbone.config, mesh=mesh)
     auxiliary = auxiliary and readout.log_probabilities
-    all_tokens = auxiliary or readout.scores_likelihood
+    all_tokens = auxiliary or readout.scores_likelihood or readout.terms.reads_tokens
     stages, shortcut = backbone_stages(backbone, mesh, all_tokens=all_tokens)
     norm = backbone.norm if config.architecture.traits.pre_norm else None
     matrix = "tokens" if backbone.lm_head is None else "lm_head"
@@ -140,50 +135,17 @@ class _ReadoutStage(nnx.Module):
         )
 
     def __call__(self, x: Array, rows: Rows, key: Array | None) -> Array:
-        features = [self._vectors(x, rows)]
-        if self.table is not None:
-            table = jnp.asarray(self.table.weight[...])
-            if self.readout.answers:
-                features.append(self._verdicts(features[0], table))
-            if self.auxiliary or self.readout.scores_likelihood:
-                features.append(self._likelihoods(x, table, rows))
-        joined = jnp.concatenate(features, axis=-1)
-        if self.head is None:
-            return joined
-        return self.head(joined, self.config.mesh, auxiliary=self.auxiliary)
-
-    def _normed(self, x: Array) -> Array:
-        return x if self.norm is None else self.norm(x, self.config)
-
-    def _vectors(
-        self, x: Float[Array, "rows tokens width"], rows: Rows
-    ) -> Float[Array, "rows slots width"]:
-        if not self.config.architecture.mean_pooling:
-            return self._normed(x if self.shortcut else pooled_columns(x, rows))
-        in_text = visible(
-            Mask(rows.first, rows.last, rows.positions, rows.pooled, rows.pooled), None
+        readout, kind = self.readout, self.readout.terms
+        table = None if self.table is None else jnp.asarray(self.table.weight[...])
+        layer = LastLayer(
+            x, rows, self.config, self.norm, table, readout.softcap, readout.answers, self.shortcut
         )
-        return product("rst,rtw->rsw", in_text, self._normed(x)) / in_text.sum(-1, keepdims=True)
-
-    def _verdicts(
-        self, vectors: Float[Array, "rows slots width"], table: Float[Array, "vocabulary width"]
-    ) -> Float[Array, "rows slots 1"]:
-        # In bfloat16 the difference of two large logits would tie distinct responses.
-        config = dataclasses.replace(self.config, dtype="float32")
-        answers = table[np.array(self.readout.answers)]
-        both = logits(config, self.readout.softcap, vectors.reshape(-1, vectors.shape[-1]), answers)
-        return (both[:, 0] - both[:, 1]).reshape(*vectors.shape[:-1], 1)
-
-    def _likelihoods(
-        self,
-        x: Float[Array, "rows tokens width"],
-        table: Float[Array, "vocabulary width"],
-        rows: Rows,
-    ) -> Float[Array, "rows slots 2"]:
-        before = jax.vmap(lambda row, at: row[at])(self._normed(x), rows.previous)
-        flat = before.reshape(-1, x.shape[-1])
-        by_token = log_probabilities(
-            self.config, self.readout.softcap, flat, table, jnp.ravel(rows.ids)
-        ).reshape(rows.ids.shape)
-        totals = over_responses(jnp.add, 0, by_token, rows)
-        return jnp.stack([totals, jnp.asarray(rows.response_length, jnp.float32)], axis=-1)
+        numbers = [kind.term(layer)] if kind.term else []
+        if self.auxiliary or kind.likelihood:
+            lengths = jnp.asarray(rows.response_length, jnp.float32)
+            numbers += [layer.sum(layer.log_probabilities), lengths]
+        vector = kind.vector(layer) if kind.vector else layer.scored
+        features = jnp.concatenate([vector, *(number[..., None] for number in numbers)], axis=-1)
+        if self.head is None:
+            return features
+        return self.head(features, self.config.mesh, auxiliary=self.auxiliary)

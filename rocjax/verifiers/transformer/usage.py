@@ -10,17 +10,10 @@ from rocjax.verifiers.transformer.verifier import Blueprint, Transformer
 
 def describe_score(blueprint: Blueprint) -> str:
     """Say in a few words what the score is."""
-    readout = blueprint.readout
-    likelihood = (
-        f"{'mean' if readout.mean else 'total'} log-probability of the response and its end"
-    )
-    return {
-        "head": "a linear head",
-        "likelihood": f"the scaled {likelihood}",
-        "hybrid": f"a linear head plus the scaled {likelihood}",
-        "verdict": "the log-odds of Yes against No, after a question about the response",
-        "steps": describe_steps(blueprint.options.step_reduce),
-    }[blueprint.options.readout]
+    if blueprint.options.readout == "steps":
+        return describe_steps(blueprint.options.step_reduce)
+    over_tokens = "mean" if blueprint.readout.mean else "total"
+    return blueprint.readout.terms.description.replace("log-prob", f"{over_tokens} log-prob")
 
 
 def describe_cut(reader: Reader) -> str:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ from rocjax.verifiers.build import build
 from rocjax.verifiers.transformer import logprob
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.layers import LayerConfig
+from rocjax.verifiers.transformer.readout_kinds import READOUTS, ReadoutKind
+from rocjax.verifiers.transformer.weights import write_weights
 
 QUESTION = "is the answer ?"
 
@@ -195,3 +198,33 @@ def test_an_export_with_a_damaged_readout_is_refused(decoder, readout, tmp_path)
     (folder / "config.json").write_text(json.dumps(config))
     with pytest.raises(InputError, match=r"config\.json, rocjax_readout"):
         rocjax.load_verifier(folder)
+
+
+def test_an_entry_of_the_table_is_a_whole_readout(decoder, pools, tmp_path, monkeypatch):
+    kind = ReadoutKind(
+        description="a head on the mean vector, plus the least log-probability",
+        vector=lambda layer: layer.mean(layer.vectors),
+        term=lambda layer: -layer.max(-layer.log_probabilities),
+        reads_tokens=True,
+    )
+    monkeypatch.setitem(READOUTS, "verdict", kind)  # The settings have fixed their choices by now.
+    folder, pool = decoder("gpt2"), rocjax.Pool("q", "what is 1", responses=["1 2 3", "is 7"])
+    settings = {"readout": "verdict", "tuning": "lora", "objective": "bt", "steps": 2}
+    settings |= {"eval_every": 2}
+    config = rocjax.Config(model=str(folder), keep_shared_queries=True, **settings)
+    rocjax.train(pools, tmp_path / "run", config, val=pools)
+    trained = rocjax.load_verifier(tmp_path / "run")
+    weights = trained.model.merged_weights()
+    assert np.any(weights["score.weight"])
+    write_weights(weights, trained.model.blueprint.reader.architecture, Path(folder))
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder)
+    tokenizer, expected = transformers.AutoTokenizer.from_pretrained(folder), []
+    for response in pool.responses:
+        ids, size = tokenizer(f"{pool.prompt} {response}").input_ids, len(response.split())
+        output = model(torch.tensor([ids]), output_hidden_states=True)
+        logs = output.logits[0].log_softmax(-1)[range(-size - 1, -1), ids[-size:]]
+        vector = output.hidden_states[-1][0, -size:].mean(0).detach().numpy()
+        expected.append(logs.min().item() + (vector @ weights["score.weight"]).item())
+    assert_allclose(trained.score_pools([pool])[0], expected, atol=1e-4)
+    with pytest.raises(InputError, match="no class for the readout"):
+        rocjax.export(tmp_path / "run", tmp_path / "export")

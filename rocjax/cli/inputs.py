@@ -9,9 +9,9 @@ import rocjax
 from rocjax.pools import Pool
 from rocjax.pools.digests import pools_digest, settings_digest
 from rocjax.pools.grading.decimal_marks import MARKS
-from rocjax.pools.grading.graders import grade_pools, resume_grading
+from rocjax.pools.grading.graders import resume_grading
 from rocjax.pools.grading.kinds import GRADERS
-from rocjax.pools.load import ReadOptions, read_pools
+from rocjax.pools.load import ReadOptions, graded_pools, read_pools
 from rocjax.pools.parts import Part
 from rocjax.pools.reading.layouts import LAYOUTS
 from rocjax.pools.reading.values import REDUCTIONS
@@ -100,8 +100,7 @@ def read_input(args: argparse.Namespace, source: Any = None, **overrides: Any) -
     # Training comes back to its pools, so their mapped text stays in the cache.
     store = TextStore(keep=getattr(args, "command", None) in ("train", "sweep"))
     source = args.pool if source is None else source
-    pools, decimal = read_pools(source, _options(args, overrides), store, to_grade=bool(grade))
-    return grade_pools(pools, grade, decimal=decimal) if grade else pools
+    return graded_pools(source, _options(args, overrides), store, grade or None)
 
 
 class Input(NamedTuple):

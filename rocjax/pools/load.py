@@ -14,14 +14,14 @@ from rocjax.pools.grading.graders import grade_pools
 from rocjax.pools.parts import join_parts
 from rocjax.pools.pool import Pool
 from rocjax.pools.reading.batch_prompts import with_prompts
-from rocjax.pools.reading.columns import checked_mapping
+from rocjax.pools.reading.columns import SIDES, checked_mapping
 from rocjax.pools.reading.grouping import Draft, merge_files
 from rocjax.pools.reading.layouts import BATCH_INPUT, BATCH_OUTPUT, LAYOUTS, REFERENCES
 from rocjax.pools.reading.source_reader import NoResponses, SourceReader
 from rocjax.pools.reading.sources import find_sources
 from rocjax.pools.reading.values import REDUCTIONS, Reading
 from rocjax.pools.text_store import TextStore
-from rocjax.support.errors import InputError, suggest
+from rocjax.support.errors import InputError, check_known
 from rocjax.support.words import shown
 
 log = logging.getLogger(__name__)
@@ -70,22 +70,10 @@ def load_pools(
     options = ReadOptions(
         mapping, layout, reduce, split, encoding, decimal, skip_incomplete, per_response
     )
-    return _graded(source, options, None, grade)
+    return graded_pools(source, options, None, grade)
 
 
-def open_pools(
-    source: Any,
-    *,
-    mapping: Mapping[str, str] | None = None,
-    layout: str | None = None,
-    reduce: str | None = None,
-    grade: str | None = None,
-    split: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    skip_incomplete: bool = False,
-    per_response: Sequence[str] = (),
-) -> list[Pool]:
+def open_pools(source: Any, *, grade: str | None = None, **options: Any) -> list[Pool]:
     """Read pools of any size, and leave their text on disk until it is asked for.
 
     The pools are those of `load_pools`, and go wherever those do. With more than 32 million
@@ -94,15 +82,8 @@ def open_pools(
 
     Args:
         source: As for `load_pools`, or any iterable of rows or of pools, which is read once.
-        mapping: As for `load_pools`.
-        layout: As for `load_pools`.
-        reduce: As for `load_pools`.
         grade: As for `load_pools`.
-        split: As for `load_pools`.
-        encoding: As for `load_pools`.
-        decimal: As for `load_pools`.
-        skip_incomplete: As for `load_pools`.
-        per_response: As for `load_pools`.
+        **options: The other arguments of `load_pools`.
 
     Returns:
         One pool for each query.
@@ -110,10 +91,7 @@ def open_pools(
     Raises:
         InputError: With the file, the row and the cause.
     """
-    options = ReadOptions(
-        mapping, layout, reduce, split, encoding, decimal, skip_incomplete, per_response
-    )
-    return _graded(source, options, TextStore(keep=True), grade)
+    return graded_pools(source, ReadOptions(**options), TextStore(keep=True), grade)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,13 +113,14 @@ class ReadOptions:
             ("reduction", self.reduce, REDUCTIONS),
             ("decimal mark", self.decimal, MARKS),
         ):
-            if value is not None and value not in choices:
-                raise InputError(f"There is no {name} {value!r}. {suggest(value, choices)}")
+            if value is not None:
+                check_known(value, choices, f"There is no {name} {value!r}.")
 
 
-def _graded(
+def graded_pools(
     source: Any, options: ReadOptions, store: TextStore | None, grade: str | None
 ) -> list[Pool]:
+    """Read pools, and label them with the grader `grade` if there is one."""
     pools, decimal = read_pools(source, options, store, to_grade=grade is not None)
     return pools if grade is None else grade_pools(pools, grade, decimal=decimal)
 
@@ -164,7 +143,7 @@ def read_pools(
         pools_only = map(_checked_pool, source)
         return (list(pools_only) if store is None else store.pools(pools_only)), decimal
     fields = checked_mapping(options.mapping or {})
-    varying: set[str] = set()
+    sides = {side: column for side in SIDES if (column := fields.pop(side, None))}
     named = options.per_response
     readers = [
         SourceReader(
@@ -172,12 +151,13 @@ def read_pools(
             LAYOUTS.get(options.layout or ""),
             Reading(options.reduce, decimal, fields, options.skip_incomplete),
             store=store,
+            sides=sides,
             per_response=[named] if isinstance(named, str) else named,
         )
         for table in find_sources(source, options.split)
     ]
-    files = join_parts(_read_files(readers, options.encoding, varying), need_all=all_parts)
-    pools = merge_files(files, varying)
+    files = join_parts(_read_files(readers, options.encoding), need_all=all_parts)
+    pools = merge_files(files)
     pools = pools if store is None else store.finish(pools)
     _warn_of_doubts(pools, graded=to_grade)
     is_table = any(reader.reading.table_separator for reader in readers)
@@ -210,9 +190,7 @@ def _checked_pool(item: Any) -> Pool:
     return item
 
 
-def _read_files(
-    readers: Sequence[SourceReader], encoding: str | None, varying: set[str]
-) -> list[list[Draft]]:
+def _read_files(readers: Sequence[SourceReader], encoding: str | None) -> list[list[Draft]]:
     """Return each file's queries. Files that hold only a batch's questions join its output."""
     files: list[list[Draft]] = []
     outputs: list[list[Draft]] = []
@@ -221,7 +199,7 @@ def _read_files(
     unanswered = []
     for reader in readers:
         try:
-            drafts = reader.read(encoding, varying)
+            drafts = reader.read(encoding)
         except NoResponses as error:
             unanswered.append((reader.source, error))
             continue
@@ -234,7 +212,7 @@ def _read_files(
             raise refusal
         # Where requests give the prompts, nothing is lost with a question's other columns.
         reader = SourceReader(source, REFERENCES, Reading(), warns=not requests)
-        questions += reader.read(encoding, set())
+        questions += reader.read(encoding)
     if requests and not outputs:
         raise InputError(
             f"{requests[0].where}: this is the input of a batch, so it has no responses. "
@@ -244,7 +222,7 @@ def _read_files(
         name = next(reader.source.name for reader in readers if reader.layout is BATCH_OUTPUT)
         raise InputError(f"{name} has no responses: every request of the batch failed.")
     if requests or questions:
-        outputs = with_prompts(outputs, requests, questions, varying)
+        outputs = with_prompts(outputs, requests, questions)
     elif any(draft.prompt is None for drafts in outputs for draft in drafts):
         log.warning(
             "Warning: a batch's output has no prompts, and each custom_id is a query of its own. "

@@ -29,7 +29,7 @@ def as_row(pool: Pool) -> dict[str, Any]:
         "features": None if pool.features is None else pool.features.tolist(),
         "steps": None if pool.steps is None else list(pool.steps),
         "step_labels": None if pool.step_labels is None else list(pool.step_labels),
-        "step_scores": {name: list(own) for name, own in pool.step_scores.items()} or None,
+        "step_scores": {name: list(rows) for name, rows in pool.step_scores.items()} or None,
     }
     row = {name: value for name, value in row.items() if value is not None}
     return row | {name: value for name, value in pool.extra.items() if name not in row}

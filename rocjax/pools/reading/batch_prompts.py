@@ -16,10 +16,7 @@ _SAMPLE_NUMBER = re.compile(r"[-_:#/.]+([a-z]+[-_]?)?\d+$", re.IGNORECASE)
 
 
 def with_prompts(
-    outputs: Sequence[Sequence[Draft]],
-    requests: Sequence[Draft],
-    questions: Sequence[Draft],
-    varying: set[str],
+    outputs: Sequence[Sequence[Draft]], requests: Sequence[Draft], questions: Sequence[Draft]
 ) -> list[list[Draft]]:
     """Join by `custom_id`, and make one query of the requests that ask the same.
 
@@ -27,7 +24,6 @@ def with_prompts(
         outputs: The replies of each output file.
         requests: The rows of the input files.
         questions: The rows of the files of questions.
-        varying: Collects the extra fields that differ within a query.
 
     Returns:
         The queries of each output file, in the order of the requests.
@@ -55,7 +51,7 @@ def with_prompts(
                 reference=request.reference or reply.reference,
             )
             if queries.setdefault(name, query) is not query:
-                queries[name].absorb(query, varying)
+                queries[name].absorb(query)
         files.append(list(queries.values()))
     if len(first) < len(asked):
         log.info("Requests with the same prompt are one query, named by the first custom_id.")

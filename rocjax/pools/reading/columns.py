@@ -3,13 +3,13 @@
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from rocjax.pools import cells
 from rocjax.pools.cells import Entries, Row, cell, is_missing, unpacked
 from rocjax.pools.pool import COMPLETION_TOKENS
 from rocjax.pools.reading import left_out
 from rocjax.pools.reading.layouts import ROCJAX, Layout
+from rocjax.pools.reading.shards import in_order
 from rocjax.pools.reading.values import Reading
 from rocjax.support.errors import InputError, suggest
 
@@ -45,10 +45,6 @@ def checked_mapping(mapping: Mapping[str, str]) -> dict[str, str]:
             )
         checked[field + dot + name] = column.strip()
     return checked
-
-
-def _natural(name: str) -> list[Any]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +96,7 @@ def resolve(row: Row, names: Mapping[str, str], layout: Layout, reading: Reading
                 of[f"score.{key}" if name in of else name] = key
     if layout.usual_columns and not wide:
         if "features" not in replaced and "features" not in of:
-            features = sorted(filter(_FEATURE_COLUMN.fullmatch, spare), key=_natural)
+            features = in_order(filter(_FEATURE_COLUMN.fullmatch, spare))
             of |= {f"feature {column}": column for column in features}
         # Beside a reference, `answer` is the response's. Alone it may be either, so it is left.
         if "answer" in spare and "answer" not in replaced and "reference" in of:

@@ -6,7 +6,7 @@ import logging
 import sys
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from rocjax.pools.lazy import lazy_mapping
@@ -39,52 +39,41 @@ class Draft:
     wide: bool
     partial: str | None = None  # a field that is left out, since only some responses have it
     per_response: Collection[str] = ()  # extra fields that become lists where its rows differ
-    other_cells: dict[str, int] = dataclasses.field(
-        default_factory=dict
-    )  # hashes, of the first row
+    varying: frozenset[str] = frozenset()  # the other extra fields in which its rows differ
+    other_cells: Mapping[str, int] | None = None  # the hashes of its first row's unused cells
 
     @property
     def size(self) -> int:
         """The number of responses."""
         return len(next(iter(self.lists.values()), ()))
 
+    @property
+    def key(self) -> tuple[str | None, str | None]:
+        """What is equal for one query in several files."""
+        return self.id, prompt_key(self.prompt)
+
     def pool(self, name: str, dropped: Collection[str] = ()) -> Pool:
         """The finished pool, without the `dropped` extra fields."""
-        scores: dict[str, Any] = {
-            field.removeprefix("score."): column
-            for field, column in self.lists.items()
-            if field.startswith("score.")
-        }
-        return Pool(
-            name,
-            self.prompt,
-            self.reference,
-            responses=self.lists.get("response"),
-            answers=self.lists.get("answer"),
-            labels=self.lists.get("label"),
-            scores=scores,
-            features=self.lists.get("features"),
-            extra=lazy_mapping({k: value for k, value in self.extra.items() if k not in dropped}),
-            source=self.where,
-            rewards=self.lists.get("reward"),
-            steps=self.lists.get("steps"),
-            step_labels=self.lists.get("step_labels"),
-            step_scores={
-                field.removeprefix("step_scores."): column
-                for field, column in self.lists.items()
-                if field.startswith("step_scores.")
-            },
+        fields: dict[str, Any] = {"scores": {}, "step_scores": {}}
+        for field, column in self.lists.items():
+            kind, _, verifier = field.partition(".")
+            plural = kind.removesuffix("s") + "s"
+            if plural in ("scores", "step_scores"):
+                fields[plural][verifier] = column
+            else:
+                fields[plural] = column
+        extra = lazy_mapping(
+            {key: value for key, value in self.extra.items() if key not in dropped}
         )
+        return Pool(name, self.prompt, self.reference, extra=extra, source=self.where, **fields)
 
     def compact(self) -> None:
         """Hold each score and answer in eight bytes, which matters for millions of responses."""
         for field, column in self.lists.items():
-            if (field == "reward" or field.startswith("score.")) and set(map(type, column)) == {
-                float
-            }:
+            if field == "reward" or field.startswith("score."):
                 self.lists[field] = array.array("d", column)
             elif field == "answer":
-                self.lists[field] = [a and sys.intern(str(a)) for a in column]
+                self.lists[field] = [answer and sys.intern(str(answer)) for answer in column]
 
     def may_lack(self, field: str) -> bool:
         """Whether the pool is whole without a field that other rows have."""
@@ -105,13 +94,13 @@ class Draft:
                     f"{lacks.where}: {field} is missing, but the same query has it at {has.where}."
                 )
 
-    def absorb(self, other: "Draft", varying: set[str]) -> None:
+    def absorb(self, other: "Draft") -> None:
         """Add another row of this query, and note the extra fields in which the two differ."""
         for field, key in (("prompt", prompt_key), ("reference", str.strip)):
-            mine, theirs = getattr(self, field), getattr(other, field)
-            if mine is None:
-                setattr(self, field, theirs)
-            elif theirs is not None and mine != theirs and key(mine) != key(theirs):
+            earlier, later = getattr(self, field), getattr(other, field)
+            if earlier is None:
+                setattr(self, field, later)
+            elif later is not None and earlier != later and key(earlier) != key(later):
                 raise InputError(
                     f"{other.where}: the {field} differs from that of the same query at "
                     f"{self.where}. Give each query its own id, or name it with --map id=COLUMN."
@@ -120,14 +109,12 @@ class Draft:
             self._match_fields(other)
         joined = _joined_extra(self, other)
         for field, column in self.lists.items():
-            if type(column) is not type(other.lists[field]):
-                column = self.lists[field] = list(column)
             column.extend(other.lists[field])
-        varying.update(
+        self.varying |= other.varying | {
             key
             for key, value in self.extra.items()
             if key not in joined and other.extra.get(key) != value
-        )
+        }
         self.extra.update(joined)
 
 
@@ -144,47 +131,40 @@ def _joined_extra(first: Draft, second: Draft) -> dict[str, list[Any]]:
         joined[name] = column if isinstance(column, list) and not first.wide else list(column)
         joined[name] += after.get(name) or [None] * sizes[1]
     for name in set(first.per_response) - joined.keys():
-        mine, theirs = first.extra.get(name), second.extra.get(name)
-        if isinstance(mine, list) or mine != theirs:
-            column = mine if isinstance(mine, list) else [mine] * sizes[0]
+        earlier, later = first.extra.get(name), second.extra.get(name)
+        if isinstance(earlier, list) or earlier != later:
+            column = earlier if isinstance(earlier, list) else [earlier] * sizes[0]
             joined[name] = list(column) if first.wide else column
-            joined[name] += theirs if isinstance(theirs, list) else [theirs] * sizes[1]
+            joined[name] += later if isinstance(later, list) else [later] * sizes[1]
     return joined
 
 
-class Grouper:
-    """Collects the rows of one file."""
+def add_row(drafts: dict[Any, Draft], row: Draft, *, has_id: bool, whole: bool) -> bool:
+    """Add a row to the queries of its file, and return whether its query is new.
 
-    def __init__(self) -> None:
-        self.drafts: dict[Any, Draft] = {}
-        self.varying: set[str] = set()
-
-    def add(self, row: Draft, *, has_id: bool, whole: bool) -> bool:
-        """Add a row, and return whether its query is new.
-
-        A `whole` row is a query of its own, and others are grouped by id or prompt.
-        """
-        key: Any
-        if whole:
-            key = len(self.drafts) if row.id is None else (row.id, prompt_key(row.prompt))
-            if key in self.drafts:
-                raise InputError(
-                    f"{row.where}: query {row.id!r} is already at {self.drafts[key].where}. "
-                    "Give each query one row."
-                )
-        elif has_id and row.id is None:
-            raise InputError(f"{row.where}: the id is missing.")
-        elif (key := ("id", row.id) if has_id else prompt_key(row.prompt)) is None:
+    A `whole` row is a query of its own, and others are grouped by id or prompt.
+    """
+    key: Any
+    if whole:
+        key = len(drafts) if row.id is None else row.key
+        if key in drafts:
             raise InputError(
-                f"{row.where}: there is no id or prompt to tell the row's query by. "
-                "Name one with --map id=COLUMN or --map prompt=COLUMN."
+                f"{row.where}: query {row.id!r} is already at {drafts[key].where}. "
+                "Give each query one row."
             )
-        if (first := self.drafts.setdefault(key, row)) is not row:
-            first.absorb(row, self.varying)
-        return first is row
+    elif has_id and row.id is None:
+        raise InputError(f"{row.where}: the id is missing.")
+    elif (key := ("id", row.id) if has_id else prompt_key(row.prompt)) is None:
+        raise InputError(
+            f"{row.where}: there is no id or prompt to tell the row's query by. "
+            "Name one with --map id=COLUMN or --map prompt=COLUMN."
+        )
+    if (first := drafts.setdefault(key, row)) is not row:
+        first.absorb(row)
+    return first is row
 
 
-def merge_files(files: Sequence[Sequence[Draft]], varying: set[str]) -> list[Pool]:
+def merge_files(files: Sequence[Sequence[Draft]]) -> list[Pool]:
     """Join the files' queries. Those with the same id and prompt become one pool."""
     drafts: list[Draft] = []
     earlier: dict[Any, Draft] = {}
@@ -193,10 +173,10 @@ def merge_files(files: Sequence[Sequence[Draft]], varying: set[str]) -> list[Poo
     for file in files:
         found = {}
         for row in file:
-            key = (row.id, prompt_key(row.prompt))
+            key = row.key
             # Shards often number their rows from zero, so a whole row's id alone says little.
             if key in earlier and not (row.wide and row.prompt is None):
-                earlier[key].absorb(row, varying)
+                earlier[key].absorb(row)
                 joined.add(key)
             else:
                 drafts.append(row)
@@ -214,6 +194,7 @@ def merge_files(files: Sequence[Sequence[Draft]], varying: set[str]) -> list[Poo
             partial[0].partial,
             partial[0].where,
         )
+    varying = set[str]().union(*(row.varying for row in drafts))
     return [row.pool(name, varying) for row, name in zip(drafts, _names(drafts), strict=True)]
 
 
@@ -227,7 +208,7 @@ def _refuse_copies(files: Sequence[Sequence[Draft]]) -> None:
 
     earlier = defaultdict[Any, list[Draft]](list)
     for file in files if len(files) > 1 else ():
-        keyed = [((row.id, prompt_key(row.prompt)), row) for row in file]
+        keyed = [(row.key, row) for row in file]
         if all(any(is_copy(row, other) for other in earlier[key]) for key, row in keyed):
             raise InputError(f"{file[0].where}: this file only repeats rows of an earlier one.")
         for key, row in keyed:

@@ -11,6 +11,7 @@ from typing import Any
 from rocjax.pools.cells import Row, column_key, has_cell, optional_cell, unpacked
 from rocjax.pools.reading.tools.repeats import Repeats
 from rocjax.pools.reading.values import Reading
+from rocjax.support.errors import InputError
 
 _SHAPES = {"[]": list, "{}": dict, '""': str}
 _STEP_OUTCOMES = ("all_steps", "last_step", "final_answer_correct")
@@ -102,12 +103,13 @@ KNOWN_COLUMNS = frozenset(
 ) | {"instruction"}
 
 
-def recognise(row: Row, mapping: Mapping[str, str]) -> Layout:
+def recognise(row: Row, reading: Reading) -> Layout:
     """Return the layout of a first row, whose keys are `column_key`s.
 
-    A `mapping` that names the responses or their labels says that the row is a plain table's, and
+    A mapping that names the responses or their labels says that the row is a plain table's, and
     not one of steps.
     """
+    mapping = reading.mapping
     may_have_steps = (
         not {"response", "responses"} & row.keys()
         and "response" not in mapping
@@ -118,4 +120,11 @@ def recognise(row: Row, mapping: Mapping[str, str]) -> Layout:
         is_possible = may_have_steps if "steps" in layout.fields else not is_pool
         if is_possible and layout.marks and layout.fits(row):
             return layout
+    lacks_only_prompt = LAYOUTS["trl-stepwise"].fits({**row, "prompt": ""})
+    if lacks_only_prompt and not {"response", "label"} & mapping.keys():
+        raise InputError(
+            f"{reading.where}: `completions` may be the steps of one response, as in TRL's "
+            "stepwise supervision, or whole responses. Pass --layout trl-stepwise, or --map "
+            "response=completions."
+        )
     return ROCJAX

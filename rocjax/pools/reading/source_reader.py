@@ -7,17 +7,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rocjax.pools.cells import BadValue, Incomplete, Row, cell, column_key, has_cell, is_missing
-from rocjax.pools.reading import layouts
-from rocjax.pools.reading.columns import FIELDS, SIDES, STEP_FIELDS, Columns, resolve
+from rocjax.pools.reading.columns import FIELDS, STEP_FIELDS, Columns, resolve
 from rocjax.pools.reading.fields import read_row
-from rocjax.pools.reading.grouping import Draft, Grouper, prompt_key
+from rocjax.pools.reading.grouping import Draft, add_row, prompt_key
 from rocjax.pools.reading.layouts import (
     BATCH_INPUT,
     BATCH_OUTPUT,
     KNOWN_COLUMNS,
+    LAYOUTS,
     QUESTIONS,
     ROCJAX,
     Layout,
+    recognise,
 )
 from rocjax.pools.reading.sources import Source
 from rocjax.pools.reading.text import check_depth, too_deep
@@ -47,7 +48,7 @@ class _Rows:
 
     repeats: Repeats
     first: str
-    grouper: Grouper = dataclasses.field(default_factory=Grouper)
+    drafts: dict[Any, Draft] = dataclasses.field(default_factory=dict)
     responses: int = 0
     error: InputError | None = None
 
@@ -62,16 +63,17 @@ class SourceReader:
     warns: bool = True
     store: TextStore | None = None
     per_response: Sequence[str] = ()
+    sides: Mapping[str, str] = dataclasses.field(default_factory=dict)  # of a pair, from --map
     _names: dict[Any, dict[str, Any]] = dataclasses.field(default_factory=dict)
     _columns: dict[Any, Columns] = dataclasses.field(default_factory=dict)
-    _sides: dict[str, str] | None = None  # the columns that --map names as a pair's
     _row_number: int = -1
     _rows: dict[frozenset[str], _Rows] = dataclasses.field(default_factory=dict)
 
-    def read(self, encoding: str | None, varying: set[str]) -> list[Draft]:
+    def read(self, encoding: str | None) -> list[Draft]:
         """Read the rows. Only the output of a batch, whose requests may all fail, can have none."""
         reading = self.reading
-        mapped = {column_key(c) for names in reading.mapping.values() for c in names.split(",")}
+        named = [*reading.mapping.values(), *self.sides.values()]
+        mapped = {column_key(c) for names in named for c in names.split(",")}
         try:
             for where, row in self.source.rows(encoding, KNOWN_COLUMNS | mapped - {""}, reading):
                 reading.where, self._row_number = where, self._row_number + 1
@@ -90,8 +92,7 @@ class SourceReader:
             raise complete.error
         for lacking in self._rows.values():
             reading.skip(lacking.responses, lacking.first)
-        drafts, notes = list(complete.grouper.drafts.values()), list(reading.notes())
-        varying |= complete.grouper.varying
+        drafts, notes = list(complete.drafts.values()), list(reading.notes())
         if not drafts and self.layout is not BATCH_OUTPUT:
             raise InputError(f"{self.source.name} has no usable rows. {' '.join(notes)}")
         reading.check_marks()
@@ -106,20 +107,14 @@ class SourceReader:
         return drafts
 
     def _add(self, raw: dict[Any, Any]) -> None:
-        where, mapping = self.reading.where, self.reading.mapping
-        is_first = self._sides is None
-        if self._sides is None:
-            self._sides = {side: mapping[side] for side in SIDES if mapping.get(side)}
-            self.reading.mapping = {
-                field: mapping[field] for field in mapping if field not in SIDES
-            }
-        given, raw = raw, _with_sides(raw, self._sides, where)
+        where, is_first = self.reading.where, not self._names
+        given, raw = raw, _with_sides(raw, self.sides, where)
         if (header := tuple(raw)) not in self._names:
             self._names[header] = _keyed(header, where)
         row = dict(zip(self._names[header], raw.values(), strict=True))
         if is_first:
             self._settle_layout(row)
-            if (self.layout is ROCJAX and "response" not in mapping) or self._sides:
+            if (self.layout is ROCJAX and "response" not in self.reading.mapping) or self.sides:
                 _check_no_verdict(given, where)
         layout = self.layout or ROCJAX
         if lacking := [mark for mark in layout.marks if mark not in row]:
@@ -139,21 +134,8 @@ class SourceReader:
             self._add_derived(raw, row | dict(more) if more else row, layout)
 
     def _settle_layout(self, row: Row) -> None:
-        mapping = self.reading.mapping
-        if self.layout is None and self._sides:
-            self.layout = layouts.LAYOUTS["trl-pairs"]
-        elif self.layout is None:
-            self.layout = layouts.recognise(row, mapping)
-            if (
-                self.layout is ROCJAX
-                and layouts.LAYOUTS["trl-stepwise"].fits({**row, "prompt": ""})
-                and not {"response", "label"} & {*mapping}
-            ):
-                raise InputError(
-                    f"{self.reading.where}: `completions` may be the steps of one response, as in "
-                    "TRL's stepwise supervision, or whole responses. Pass --layout trl-stepwise, "
-                    "or --map response=completions."
-                )
+        if self.layout is None:
+            self.layout = LAYOUTS["trl-pairs"] if self.sides else recognise(row, self.reading)
         if self.layout in (BATCH_OUTPUT, BATCH_INPUT) and BATCH_INPUT.fits(row):
             # --layout and --map speak of the output that this file goes with.
             self.layout, self.reading.mapping = BATCH_INPUT, {}
@@ -193,7 +175,7 @@ class SourceReader:
     ) -> bool:
         """Add a row to its query, and return whether that query is new."""
         layout = self.layout or ROCJAX
-        first = next(iter(rows.grouper.drafts.values()), found)
+        first = next(iter(rows.drafts.values()), found)
         _check(found, first, layout, tuple(raw))
         if not rows.repeats.is_new(found, row):
             return False
@@ -201,7 +183,7 @@ class SourceReader:
             self._store(found, raw, columns, self.store)
         try:
             whole = columns.wide and layout.repeats is None
-            return rows.grouper.add(found, has_id="id" in columns.of, whole=whole)
+            return add_row(rows.drafts, found, has_id="id" in columns.of, whole=whole)
         except InputError as error:
             if found.lists.keys() == first.lists.keys():
                 raise

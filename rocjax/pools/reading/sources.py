@@ -194,7 +194,7 @@ def _named(given: str, split: str | None) -> list[Source]:
 
 def _in_bucket(path: Path) -> list[Source]:
     if is_pattern(path.name) and not path.exists():
-        found = in_order(str(own) for own in entries(path.parent) if own.match(path.name))
+        found = in_order(str(file) for file in entries(path.parent) if file.match(path.name))
     elif path.is_dir():
         raise InputError(f"{path} is a folder. In a bucket, name its files, as {path}/*.jsonl.")
     else:

@@ -1,8 +1,8 @@
 """Bytes to text: compression, encodings, and the limits on a row."""
 
-import codecs
 import gzip
 import io
+import json
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -27,13 +27,6 @@ COMPRESSED = {".gz": "gzip", ".zst": "zstd", ".zstd": "zstd"}
 _MAX_EXPANSION, _ALWAYS_ALLOWED = 200, 32 * 2**20
 # A frame of zstd, or the frame of notes with which a parallel compressor begins.
 _ZSTD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-}
-_ENCODING_ADVICE = "Name its encoding with --encoding (cp1252, cp1250, gbk, utf-16-le, ...)."
 
 
 class Opened(NamedTuple):
@@ -116,12 +109,11 @@ class _CountedFile(io.FileIO):
 
 @contextmanager
 def decoded(file: Opened, head: bytes, encoding: str | None) -> Iterator[Opened]:
-    """Decode as a byte-order mark in `head` says, or else by `encoding`, or else as UTF-8."""
-    encoding = next((name for name, marks in _MARKS.items() if head.startswith(marks)), encoding)
-    if encoding is None and b"\0" in head[:4]:  # as in UTF-16, which would pass for UTF-8
-        raise InputError(f"{file.name}: the text is not UTF-8. {_ENCODING_ADVICE}")
+    """Decode as a byte-order mark in `head` says, or else by `encoding`, or else as Unicode."""
+    detected = json.detect_encoding(head)
+    is_marked = detected in ("utf-8-sig", "utf-16", "utf-32")
     try:
-        text = io.TextIOWrapper(file.stream, encoding or "utf-8")
+        text = io.TextIOWrapper(file.stream, detected if is_marked else encoding or detected)
     except LookupError:
         raise InputError(f"--encoding: {encoding!r} is not a text encoding.") from None
     try:
@@ -131,5 +123,6 @@ def decoded(file: Opened, head: bytes, encoding: str | None) -> Iterator[Opened]
         near = error.object[max(error.start - 20, 0) : error.end + 20]
         raise InputError(
             f"{file.name}: the text is not {error.encoding.upper()}, near {near!r}. "
-            f"{_ENCODING_ADVICE} If that is right, the file is cut off or damaged."
+            "Name its encoding with --encoding (cp1252, cp1250, gbk, utf-16-le, ...). If that is "
+            "right, the file is cut off or damaged."
         ) from None

@@ -62,6 +62,7 @@ SAVED = {
     "clean": CSV,
     "bom": CSV.encode("utf-8-sig"),
     "utf16": CSV.encode("utf-16"),
+    "utf16-no-mark": CSV.encode("utf-16-be"),
     "utf32": CSV.encode("utf-32"),
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
@@ -186,7 +187,6 @@ def test_an_id_with_a_thousands_comma_is_a_query_of_its_own(read):
         ("pięć", "cp1250"),
         ("Привет", "cp1251"),
         ("ı", "cp1254"),
-        ("A", "utf-16-be"),
     ],
 )
 def test_text_that_is_not_utf8_and_has_no_mark_needs_its_encoding(read, name, word, encoding):

@@ -1,6 +1,7 @@
 """`rocjax score`."""
 
 import argparse
+import functools
 
 import rocjax
 from rocjax.cli.inputs import add_input_arguments, add_output_arguments, graded_job, read_job_input
@@ -48,6 +49,7 @@ def _score(args: argparse.Namespace) -> None:
 
         known = identity(verifier)
     with graded_job(args, given, verifier=known, name=name) as (pools, journal):
-        scored = scored_pools(lambda batch: verifier.add_scores(batch, name), pools, journal)
+        add_scores = functools.partial(verifier.add_scores, name=name)
+        scored = scored_pools(add_scores, pools, journal, getattr(verifier, "_encode", list))
         rocjax.save_pools(scored, args.out, overwrite=args.overwrite)
     print(f"{args.out}: {size_of(pools)} scored as {', '.join(columns)}")

@@ -3,7 +3,7 @@
 import contextvars
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from rocjax.pools.pool import Pool
@@ -37,6 +37,18 @@ def in_batches(pools: Iterable[Pool]) -> Iterator[list[Pool]]:
         yield batch
 
 
+def prefetched(prepare: Callable[[C], T], items: Iterable[C]) -> Iterator[T]:
+    """Yield `prepare(item)` for each item, while a thread prepares the next."""
+    items = iter(items)
+    with ThreadPoolExecutor(1) as thread:
+        for ready in map(prepare, itertools.islice(items, 1)):
+            for item in items:
+                ahead = thread.submit(contextvars.copy_context().run, prepare, item)
+                yield ready
+                ready = ahead.result()
+            yield ready
+
+
 def map_batches(
     work: Callable[[Any], Iterable[T]],
     pools: Sequence[Pool],
@@ -56,17 +68,13 @@ def map_batches(
         found.extend(tallies)  # not summed yet, since a server gives each request its own
         return result
 
-    with (
-        progress_bar(None, name, total=len(pools), unit="pool", leave=False) as bar,
-        ThreadPoolExecutor(1) as thread,
-    ):
-        ahead: Future[Any] | None = None
-        for batch, following in itertools.pairwise(itertools.chain(in_batches(pools), [[]])):
-            ready = ahead.result() if ahead else counted(prepare or list, batch)
-            if prepare and following:
-                ahead = thread.submit(contextvars.copy_context().run, counted, prepare, following)
+    def prepared(batch: list[Pool]) -> tuple[int, Any]:
+        return len(batch), counted(prepare or list, batch)
+
+    with progress_bar(None, name, total=len(pools), unit="pool", leave=False) as bar:
+        for size, ready in (prefetched if prepare else map)(prepared, in_batches(pools)):
             results = counted(lambda argument: list(work(argument)), ready)
-            bar.update(len(batch))
+            bar.update(size)
             yield from results
     tally(found, len(pools))
 

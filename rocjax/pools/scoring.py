@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
-from rocjax.pools.batching import in_batches
+from rocjax.pools.batching import in_batches, prefetched
 from rocjax.pools.lazy import updated
 from rocjax.pools.pool import Pool
 from rocjax.pools.score_notes import NOTES_FIELD
@@ -12,20 +12,39 @@ from rocjax.support.journal import Journal
 from rocjax.support.progress import no_bars, resumed_bar
 from rocjax.support.tallies import Tally, collecting, summed, tally
 
+T = TypeVar("T")
+
 
 def scored_pools(
-    add_scores: Callable[[list[Pool]], list[Pool]], pools: Sequence[Pool], journal: Journal
+    add_scores: Callable[[T], list[Pool]],
+    pools: Sequence[Pool],
+    journal: Journal,
+    prepare: Callable[[list[Pool]], T],
 ) -> Iterator[Pool]:
-    """Yield each pool with its scores, which are the same however often the work was stopped."""
+    """Yield each pool with its scores, which are the same however often the work was stopped.
+
+    `add_scores` gets what `prepare` returns for a batch, and meanwhile a thread prepares the next.
+    """
+
+    def prepared(batch: list[Pool]) -> tuple[list[Pool], T, list[Tally]]:
+        with collecting() as found, no_bars():
+            return batch, prepare(batch), found
+
+    def results() -> Iterator[tuple[list[Pool], dict[str, Any], bool]]:
+        batches = in_batches(pools)
+        for result, batch in zip(iter(journal.next, None), batches, strict=False):
+            yield batch, result, True
+        for batch, ready, earlier in prefetched(prepared, batches):
+            with collecting() as found, no_bars():
+                added = list(map(_additions, batch, add_scores(ready)))
+            result = {"pools": added, "tallies": list(map(vars, summed(earlier + found)))}
+            journal.add(result)
+            yield batch, result, False
+
     counted = []
     with resumed_bar("scoring", sum(map(len, pools))) as advance:
-        for batch in in_batches(pools):
-            if not (was_stored := (result := journal.next()) is not None):
-                with collecting() as found, no_bars():
-                    added = list(map(_additions, batch, add_scores(batch)))
-                result = {"pools": added, "tallies": [vars(own) for own in summed(found)]}
-                journal.add(result)
-            counted += [Tally(**own) for own in result["tallies"]]
+        for batch, result, was_stored in results():
+            counted += [Tally(**fields) for fields in result["tallies"]]
             advance(sum(map(len, batch)), was_stored)
             yield from map(_with_additions, batch, result["pools"])
     tally(counted, len(pools))
@@ -33,8 +52,8 @@ def scored_pools(
 
 def _additions(old: Pool, new: Pool) -> dict[str, Any]:
     added: dict[str, Any] = {
-        "scores": {k: own.tolist() for k, own in new.scores.items() if k not in old.scores},
-        "step_scores": {k: own for k, own in new.step_scores.items() if k not in old.step_scores},
+        "scores": {k: column.tolist() for k, column in new.scores.items() if k not in old.scores},
+        "step_scores": {k: row for k, row in new.step_scores.items() if k not in old.step_scores},
     }
     if new.steps is not None and old.steps is None:
         added["steps"] = list(new.steps)

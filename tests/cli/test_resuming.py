@@ -89,11 +89,11 @@ def stopped(cli, runs, tmp_path, monkeypatch):
     arguments = [tmp_path / "in.jsonl", "--name", "v", "--out", tmp_path / "out.jsonl"]
     add_scores, calls = rocjax.TrainedVerifier.add_scores, []
 
-    def interrupted(*args):
+    def interrupted(*args, **options):
         calls.append(1)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return add_scores(*args)
+        return add_scores(*args, **options)
 
     monkeypatch.setattr(rocjax.TrainedVerifier, "add_scores", interrupted)
     status, said = cli("score", runs / "run2", *arguments)

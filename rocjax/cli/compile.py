@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from rocjax.cli.inputs import add_input_arguments, read_input
 from rocjax.cli.settings import add_config_arguments, given_settings
-from rocjax.hardware.compiling.targets import EXAMPLES, Target, parse_target
+from rocjax.hardware.compiling.targets import EXAMPLES, Accelerators, parse_target
 from rocjax.support.files import claim_output, refuse_existing, refuse_folder, write_json
 from rocjax.support.progress import no_bars
 from rocjax.support.words import counted
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
         _compile(args, target)
 
 
-def _compile(args: argparse.Namespace, target: Target) -> None:
+def _compile(args: argparse.Namespace, target: Accelerators) -> None:
     config = Config() if args.config is None else Config.load(args.config)
     config = dataclasses.replace(config, **given_settings(args))
     pools, val = read_input(args), None if args.val is None else read_input(args, args.val)

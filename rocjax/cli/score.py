@@ -5,7 +5,7 @@ import functools
 
 import rocjax
 from rocjax.cli.inputs import add_input_arguments, add_output_arguments, graded_job, read_job_input
-from rocjax.cli.served import check_served_arguments
+from rocjax.cli.servers import check_served_arguments
 from rocjax.cli.verifiers import add_single_verifier_arguments, open_verifier
 from rocjax.pools.parts import Part
 from rocjax.pools.score_notes import refuse_taken, score_columns

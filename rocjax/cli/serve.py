@@ -82,7 +82,7 @@ def _load(args: argparse.Namespace, plan: Plan | None) -> "ServedModel":
     verifier = open_verifier(args.verifier, args, args.text_form)
     from rocjax.serving.model import ServedModel  # once JAX has been set up
 
-    planned = [own for own in verifier.heads if plan and plan.verifier.endswith(f"/{own}")]
+    planned = [head for head in verifier.heads if plan and plan.verifier.endswith(f"/{head}")]
     if head := args.head or next(iter(planned), None):
         check_known(head, verifier.heads, f"{args.verifier} has no head {head!r}.")
         verifier = dataclasses.replace(verifier, head=verifier.heads.index(head))

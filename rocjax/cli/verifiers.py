@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 import rocjax
-from rocjax.cli.served import add_served_arguments, check_served_arguments, load_served
+from rocjax.cli.servers import add_served_arguments, check_served_arguments, load_served
 from rocjax.cli.settings import start_jax
 from rocjax.pools import Pool
 from rocjax.pools.batching import map_batches

@@ -24,7 +24,7 @@ from rocjax.serving.endpoints import ENDPOINTS, TooLarge, Work
 from rocjax.support.errors import InputError
 
 if TYPE_CHECKING:
-    from rocjax.serving.model import Scored, ServedModel
+    from rocjax.serving.model import PoolScores, ServedModel
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Service:
     max_queue: int
     max_bytes: int
     model: "Future[ServedModel]" = dataclasses.field(default_factory=Future)
-    batcher: "Batcher[Scored]" = dataclasses.field(default_factory=Batcher)
+    batcher: "Batcher[PoolScores]" = dataclasses.field(default_factory=Batcher)
     accepted: int = 0
     held_bytes: int = 0
 

@@ -21,7 +21,7 @@ from rocjax.support.errors import InputError
 from rocjax.support.words import shown
 
 if TYPE_CHECKING:
-    from rocjax.serving.model import Scored, ServedModel
+    from rocjax.serving.model import PoolScores, ServedModel
 
 MOST_RESPONSES = 16_384
 MOST_TEXTS = 1024  # each of which may have a prompt of its own; vLLM has the same limit
@@ -41,14 +41,14 @@ class Work(NamedTuple):
     """What to score, and how to answer then."""
 
     pools: list[Pool]
-    reply: Callable[[list["Scored"]], Any]
+    reply: Callable[[list["PoolScores"]], Any]
 
 
 def score_pool(model: "ServedModel", content: bytes) -> Work:
     body = read_body(PoolBody, content)
     pool = _pool(model, body)
 
-    def reply(scored: list["Scored"]) -> dict[str, Any]:
+    def reply(scored: list["PoolScores"]) -> dict[str, Any]:
         (found,) = scored
         return {
             "id": body.id,
@@ -74,7 +74,7 @@ def select(model: "ServedModel", content: bytes) -> Work:
     pool = _pool(model, body)
     pool = pool.take(range(min(len(pool), rule.cap)))
 
-    def reply(scored: list["Scored"]) -> dict[str, Any]:
+    def reply(scored: list["PoolScores"]) -> dict[str, Any]:
         return {"id": body.id} | model.select(pool, scored[0].heads[model.head] if scored else None)
 
     return Work([pool] if is_scored(rule) else [], reply)

@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
+from itertools import islice
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from rocjax.pools.overlap import seen_before
@@ -25,7 +27,7 @@ _COLUMN = "\0served"  # A request's own columns cannot be expected to have this 
 _MOST_WARNINGS = 100
 
 
-class Scored(NamedTuple):
+class PoolScores(NamedTuple):
     """A pool's scores and step scores by head, its steps, and what the verifier did not read."""
 
     heads: dict[str, list[float]]
@@ -74,25 +76,25 @@ class ServedModel:
         with no_bars():
             self._verifier = prepared(dataclasses.replace(verifier, _seen={}))
 
-    def score(self, pools: Sequence[Pool]) -> list[Scored]:
+    def score(self, pools: Sequence[Pool]) -> list[PoolScores]:
         """Score a batch. Each pool must have an origin of its own."""
         heads = self._verifier.heads
         columns = score_columns(_COLUMN, heads)
         with no_bars(), collecting() as counted:
             scored = self._verifier.add_scores(pools, _COLUMN)
         warnings: dict[str, list[Tally]] = {}
-        for own in counted:
-            warnings.setdefault(own.first, []).append(own)
+        for warning in counted:
+            warnings.setdefault(warning.first, []).append(warning)
             # Most clients ignore a reply's warnings, so the server's log has each kind once.
-            fresh = own.message not in self._warned and len(self._warned) < _MOST_WARNINGS
-            if own.count and fresh:
-                self._warned.add(own.message)
-                tally([own], 1)
+            fresh = warning.message not in self._warned and len(self._warned) < _MOST_WARNINGS
+            if warning.count and fresh:
+                self._warned.add(warning.message)
+                tally([warning], 1)
         named = list(zip(heads, columns, strict=True))
         return [
-            Scored(
+            PoolScores(
                 {head: pool.scores[column].tolist() for head, column in named},
-                {head: pool.step_scores[own] for head, own in named if own in pool.step_scores},
+                {head: pool.step_scores[name] for head, name in named if name in pool.step_scores},
                 pool.steps if self.gives_probabilities else None,
                 warnings.get(pool.origin, []),
             )
@@ -101,17 +103,19 @@ class ServedModel:
 
     def seen_in(self, pool: Pool) -> str | None:
         """Say whether the query was in the run's training or validation data."""
-        return next((role for role, own in self._seen.items() if seen_before(own, [pool])), None)
+        return next((role for role, seen in self._seen.items() if seen_before(seen, [pool])), None)
 
     def select(self, pool: Pool, scores: Sequence[float] | None) -> dict[str, Any]:
         """Apply the plan to the responses in their order, as if a sampler had drawn them."""
         assert self.plan is not None
         responses, rule = pool.need("responses"), self.plan.rule
-        given = _Given(responses, scores)
+        texts, numbers = iter(responses), iter(scores or ())
+        given = SimpleNamespace(score=lambda prompt, drawn: [next(numbers) for _ in drawn])
         shorter = dataclasses.replace(rule, cap=min(rule.cap, len(responses)))
         plan = dataclasses.replace(self.plan, rule=shorter)
-        selection = Sampler(given.draw, given, plan)(pool.prompt)
-        index = given.position(selection.response, selection.score)
+        selection = Sampler(lambda prompt, n: list(islice(texts, n)), given, plan)(pool.prompt)
+        same = (at for at, response in enumerate(responses) if response == selection.response)
+        index = next(at for at in same if scores is None or scores[at] == selection.score)
         return {
             "index": index,
             "response": selection.response,
@@ -121,25 +125,6 @@ class ServedModel:
             "used": selection.cost,
             "finished": selection.accepted or len(responses) >= rule.cap,
         }
-
-
-class _Given:
-    """A sampler's generator and verifier, for responses that have been drawn and scored."""
-
-    def __init__(self, responses: Sequence[str], scores: Sequence[float] | None) -> None:
-        self._responses, self._scores, self._drawn = responses, scores, 0
-
-    def draw(self, prompt: Any, n: int) -> Sequence[str]:
-        self._drawn += n
-        return self._responses[self._drawn - n : self._drawn]
-
-    def score(self, prompt: Any, responses: Sequence[str], /) -> Sequence[float]:
-        assert self._scores is not None
-        return self._scores[self._drawn - len(responses) : self._drawn]
-
-    def position(self, response: str, score: float) -> int:
-        same = (at for at, own in enumerate(self._responses) if own == response)
-        return next(at for at in same if self._scores is None or self._scores[at] == score)
 
 
 def _check_plan(plan: Plan, verifier: TrainedVerifier) -> None:

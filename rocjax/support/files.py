@@ -114,7 +114,7 @@ def claim_output(path: PathLike, *, folder: bool = False, wait: bool = False) ->
         yield
         return
     with ExitStack() as stack:
-        for made in reversed([own for own in (home, *home.parents) if not own.exists()]):
+        for made in reversed([part for part in (home, *home.parents) if not part.exists()]):
             made.mkdir(exist_ok=True)
             stack.callback(_remove_if_empty, made)
         if stack.enter_context(locked(lock_file, path, wait)):

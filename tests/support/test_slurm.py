@@ -85,7 +85,7 @@ def job():
         with suppress(OSError), ExitStack() as stack:
             for ids in ((job, 0), (job, 1), (job + 1, 0)):
                 stack.enter_context(
-                    socket.create_server(("127.0.0.1", slurm.Step(*ids, 2, 1).port))
+                    socket.create_server(("127.0.0.1", slurm.JobStep(*ids, 2, 1).port))
                 )
             return job
     pytest.fail("no free ports")

@@ -34,9 +34,11 @@ def against_reference(workload: Workload, settings: Mapping[str, Any]) -> dict[s
     trainer = workload.trainer(**settings)
     network, config, batch = trainer.network, trainer.config, trainer.batches[0]
     trained = _moved(weights_of(trainer.batches.model))
-    frozen = {f"backbone/{name.replace('.', '/')}": own for name, own in workload.weights.items()}
+    frozen = {
+        f"backbone/{name.replace('.', '/')}": array for name, array in workload.weights.items()
+    }
     weights = network.devices.place_parameters(trained)
-    encoded = {own.pool.id: own for own in trainer.val}
+    encoded = {item.pool.id: item for item in trainer.val}
     scores = np.concatenate(network.score(weights, [encoded[pool.id] for pool in batch.pools]))
     _, grads = gradient(network, weights, batch, trainer.loss, config, 0)
 
@@ -49,9 +51,9 @@ def against_reference(workload: Workload, settings: Mapping[str, Any]) -> dict[s
 
     readout = trainer.batches.model.blueprint.readout  # type: ignore[attr-defined]
     outputs, expected = reference.scores_and_gradient(
-        reference.Model(workload.architecture, readout, config.lora_alpha / config.lora_rank),
+        reference.Llama(workload.architecture, readout, config.lora_alpha / config.lora_rank),
         trained,
-        {name: own for name, own in frozen.items() if name not in trained},
+        {name: array for name, array in frozen.items() if name not in trained},
         list(itertools.chain(*batch.items)),
         cotangents_of,
     )
@@ -114,7 +116,7 @@ def after_resuming(
 def _local(weights: Weights) -> Any:
     """Copy all that this process's devices hold into one vector."""
     arrays = jax.tree.leaves(weights)
-    return np.concatenate([np.ravel(own.data) for x in arrays for own in x.addressable_shards])
+    return np.concatenate([np.ravel(part.data) for x in arrays for part in x.addressable_shards])
 
 
 def _worst(value: Any) -> float:

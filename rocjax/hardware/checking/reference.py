@@ -22,7 +22,7 @@ Arrays = dict[str, Any]
 """Weights by their names in a checkpoint, such as `backbone/layers/0/up/weight`."""
 
 
-class Model(NamedTuple):
+class Llama(NamedTuple):
     """All of the verifier but its weights. Its likelihood is the mean over tokens."""
 
     architecture: Architecture
@@ -31,7 +31,7 @@ class Model(NamedTuple):
 
 
 def scores_and_gradient(
-    model: Model,
+    model: Llama,
     trained: Arrays,
     frozen: Arrays,
     texts: Sequence[Tokens],
@@ -55,12 +55,12 @@ def scores_and_gradient(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _gradient(model: Model, trained: Arrays, frozen: Arrays, text: Any, cotangent: Array) -> Arrays:
+def _gradient(model: Llama, trained: Arrays, frozen: Arrays, text: Any, cotangent: Array) -> Arrays:
     return jax.grad(lambda weights: _outputs(model, weights, frozen, text) @ cotangent)(trained)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _outputs(model: Model, trained: Arrays, frozen: Arrays, text: Any) -> Array:
+def _outputs(model: Llama, trained: Arrays, frozen: Arrays, text: Any) -> Array:
     """Return the score, and for a likelihood also the auxiliary outputs."""
     weights, (ids, length, start, stop) = frozen | trained, text
     table, readout = weights["backbone/tokens/weight"], model.readout
@@ -78,7 +78,7 @@ def _outputs(model: Model, trained: Arrays, frozen: Arrays, text: Any) -> Array:
     return jnp.array([score, total, stop - start, factor])
 
 
-def _layer(model: Model, weights: Arrays, name: str, x: Array) -> Array:
+def _layer(model: Llama, weights: Arrays, name: str, x: Array) -> Array:
     shape = model.architecture
 
     def linear(part: str, y: Array) -> Array:
@@ -88,8 +88,8 @@ def _layer(model: Model, weights: Arrays, name: str, x: Array) -> Array:
         return y @ matrix
 
     def heads(part: str, y: Array) -> Array:
-        own = linear(part, y).reshape(len(y), -1, shape.head_width)
-        return own.repeat(shape.query_heads // own.shape[1], axis=1)
+        split = linear(part, y).reshape(len(y), -1, shape.head_width)
+        return split.repeat(shape.query_heads // split.shape[1], axis=1)
 
     def rotated(y: Array) -> Array:
         angles = np.arange(len(y))[:, None, None] * np.tile(np.array(shape.frequencies), 2)
@@ -105,5 +105,5 @@ def _layer(model: Model, weights: Arrays, name: str, x: Array) -> Array:
     return x + linear("down", jax.nn.silu(linear("gate", y)) * linear("up", y))
 
 
-def _norm(model: Model, gain: Array, x: Array) -> Array:
+def _norm(model: Llama, gain: Array, x: Array) -> Array:
     return gain * x / jnp.sqrt(jnp.square(x).mean(-1, keepdims=True) + model.architecture.epsilon)

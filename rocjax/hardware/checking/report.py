@@ -92,8 +92,8 @@ def check(shared: Path | None) -> Report:
     """Check all devices of all processes. Several need a `shared` folder to try a checkpoint."""
     count, on_cpu = jax.device_count(), jax.default_backend() == "cpu"
     results, speeds = [], []
-    with tempfile.TemporaryDirectory(prefix="rocjax-check-") as own:
-        workload = Workload.write(Path(own, "model"), SMALL if on_cpu else WIDE, count)
+    with tempfile.TemporaryDirectory(prefix="rocjax-check-") as scratch:
+        workload = Workload.write(Path(scratch, "model"), SMALL if on_cpu else WIDE, count)
         # A step then has several micro-batches.
         small = {"micro_batch_tokens": 128 if on_cpu else 1024}
         tried = {name: settings | small for name, settings in cases(count).items()}
@@ -103,11 +103,11 @@ def check(shared: Path | None) -> Report:
             note = "needs --folder, which all processes must see"
             results.append(Result("save and resume", "skipped", note=note))
         else:
-            results.append(resume(workload, first, shared or Path(own)))
+            results.append(resume(workload, first, shared or Path(scratch)))
 
         def measure_speed() -> dict[str, float]:
             # A CPU uses programs that it has compiled. An accelerator gets training's defaults.
-            large = workload if on_cpu else Workload.write(Path(own, "large"), LARGE, count)
+            large = workload if on_cpu else Workload.write(Path(scratch, "large"), LARGE, count)
             settings = last if on_cpu else _LIKELIHOOD | {"dtype": "bfloat16"}
             speeds.append(checks.speed(large, settings)._asdict())
             return {}

@@ -92,10 +92,10 @@ class Workload:
 
     def trainer(self, devices: Devices | None = None, **settings: Any) -> Trainer:
         """Prepare a run whose every step takes all of the pools."""
-        own = Config(
+        usual = Config(
             model=str(self.folder), objective="bt", batch_size=len(self.pools), warm_start=0
         )
-        config = resolve(dataclasses.replace(own, **settings), self.pools)
+        config = resolve(dataclasses.replace(usual, **settings), self.pools)
         model = starting_model(config, self.pools, heads=1)
         return Trainer.prepare(model, config, Loss.of(config), self.pools, self.pools, devices)
 

@@ -1,16 +1,12 @@
 """The settings that would make a run fit, and those that would make it faster."""
 
 import math
-from typing import Any, NamedTuple
 
-import jax
-
-from rocjax.hardware.compiling.steps import Step, token_counts
-from rocjax.hardware.compiling.targets import Target
+from rocjax.hardware.compiling.steps import FollowedStep
+from rocjax.hardware.compiling.targets import Accelerators
 from rocjax.support.devices.memory import GB
 from rocjax.training.loop import Trainer
 from rocjax.training.runs.config import ResolvedConfig
-from rocjax.verifiers.execution import programs
 from rocjax.verifiers.execution.network import Weights
 from rocjax.verifiers.options import kind_of
 
@@ -20,7 +16,7 @@ _FEW_TOKENS = 1024  # With fewer, a product waits for its weights to come from m
 
 
 def to_fit(
-    config: ResolvedConfig, target: Target, peak_gb: float, state_gb: float, budget_gb: float
+    config: ResolvedConfig, target: Accelerators, peak_gb: float, state_gb: float, budget_gb: float
 ) -> list[str]:
     """Name the settings that would make a run smaller, for the parts of it that are too large."""
     kind, trained = kind_of(config), config.tuning != "frozen"
@@ -67,90 +63,49 @@ def to_fit(
 
 
 def to_be_faster(
-    trainer: Trainer, weights: Weights, step: Step, target: Target, peak_gb: float
+    trainer: Trainer, weights: Weights, step: FollowedStep, target: Accelerators, peak_gb: float
 ) -> list[str]:
     """Name the settings that would shorten a transformer's step, and that memory has room for."""
-    config, rates, micro_batches = trainer.config, target.rates, step.batch.micro_batches
+    config, network, rates = trainer.config, trainer.network, target.rates
     if not kind_of(config).tuned:
         return []
     room, budget = _USED_ROOM * (target.usable_gb - peak_gb), config.activation_gb or 0
-    tokens, count = config.micro_batch_tokens, len(micro_batches)
-    kept, split = _kept(trainer, weights, step), _split(trainer, weights)
-    a_pool = math.ceil(count / len(step.batch.pools))
-    forward = sum(call.function is programs.forward for call in step.calls)
-    forward //= len(trainer.network.calls)
+    tokens, count = config.micro_batch_tokens, len(step.batch.micro_batches)
+    # The gigabytes that the largest micro-batch keeps without remat, and as it is.
+    largest = max(step.batch.micro_batches, key=lambda micro: micro.inputs.ids.size)
+    gathered = network.gather(weights)
+    kept = activations = network.kept_bytes(gathered, largest, None, "activations") / GB
+    if config.remat:
+        kept = network.kept_bytes(gathered, largest, None, "inputs") / GB
+    # Those that it takes to gather what a step leaves split. A trained weight has a gradient too.
+    trained = 2 * _elsewhere_gb(weights, config.shards) * (config.gather == "none")
+    frozen = _elsewhere_gb(network.frozen, config.shards) * (config.gather != "all")
+    gathers_all = frozen and trained + frozen < room
     waits = step.exchange_seconds(rates) > step.compute_seconds(rates)
-    too_small = tokens < _FEW_TOKENS or (waits and any(split))
-    counts = token_counts(trainer, step.batch)
-    empty = 1 - counts.tree / counts.computed
     options = {
         "--dtype bfloat16 has faster matrix products.": (
             config.dtype == "float32" and rates.bfloat16_tflops > rates.float32_tflops
         ),
         "--no-remat computes each layer once, and there is room for its activations.": (
-            config.remat and a_pool * kept.activations < min(room, budget)
+            config.remat
+            and math.ceil(count / len(step.batch.pools)) * activations < min(room, budget)
         ),
         f"--activation-gb {budget + room:.3g} sends fewer micro-batches forward twice.": (
-            forward > count and config.backward_share == 1 and kept.now < room
+            count > 1 and count * kept > budget and kept < room
         ),
-        "--gather all gathers the weights once a step, and not for each micro-batch.": (
-            split.frozen and sum(split) < room
-        ),
+        "--gather all gathers the weights once a step, and not for each micro-batch.": gathers_all,
         "--gather trained gathers the trained weights and reduces their gradient once a step.": (
-            0 < split.trained < room and not (split.frozen and sum(split) < room)
+            0 < trained < room and not gathers_all
         ),
         f"--micro-batch-tokens {2 * tokens} reads the weights fewer times in a step.": (
-            too_small and count > 1 and empty < 0.5 and kept.working < room
-        ),
-        f"--micro-batch-tokens below {tokens} pads less: {empty:.0%} of the tokens are wasted.": (
-            empty >= 0.5 and count == 1 and tokens > _FEW_TOKENS
+            (tokens < _FEW_TOKENS or (waits and trained + frozen)) and count > 1 and 2 * kept < room
         ),
         f"--batch-size above {config.batch_size}, with fewer steps, gives each device more to "
-        "compute for what it exchanges.": (
-            target.count > 1
-            and config.batch_size < len(trainer.batches.encoded)
-            and (empty >= 0.5 or (waits and not any(split)))
-        ),
+        "compute for what it exchanges.": waits and not trained + frozen,
     }
     return [text for text, helps in options.items() if helps]
 
 
-class _Kept(NamedTuple):
-    """The gigabytes that a micro-batch keeps as it is, and without remat, and needs at the most."""
-
-    now: float
-    activations: float
-    working: float
-
-
-def _kept(trainer: Trainer, weights: Weights, step: Step) -> _Kept:
-    network = trainer.network
-    micro = max(step.batch.micro_batches, key=lambda micro: micro.inputs.ids.size)
-    gathered = network.gather(weights)
-    now = activations = network.kept_bytes(gathered, micro, None, "activations") / GB
-    if trainer.config.remat:
-        now = network.kept_bytes(gathered, micro, None, "inputs") / GB
-    passes = (programs.forward, programs.backward)
-    working = max(call.working_bytes for call in step.calls if call.function in passes) / GB
-    return _Kept(now, activations, now + working)
-
-
-class _Split(NamedTuple):
-    """The gigabytes that a device would need to gather the weights that a step leaves split."""
-
-    trained: float
-    frozen: float
-
-
-def _split(trainer: Trainer, weights: Weights) -> _Split:
-    config = trainer.config
-
-    def elsewhere(arrays: Any) -> float:
-        total = sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(arrays))
-        return total * (1 - 1 / config.shards) / GB
-
-    copy_and_gradient = 1.5 if config.dtype == "bfloat16" else 2
-    return _Split(
-        copy_and_gradient * elsewhere(weights) if config.gather == "none" else 0,
-        elsewhere(trainer.network.frozen) if config.gather != "all" else 0,
-    )
+def _elsewhere_gb(weights: Weights, shards: int) -> float:
+    total = sum(array.size * array.dtype.itemsize for array in weights.values())
+    return total * (1 - 1 / shards) / GB

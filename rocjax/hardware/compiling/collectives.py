@@ -77,7 +77,7 @@ class _Program:
 
     def runs(self, instruction: _Instruction) -> int:
         callers = self.callers.get(instruction.computation)
-        return sum(self.runs(own) * self._trips(own) for own in callers) if callers else 1
+        return sum(self.runs(call) * self._trips(call) for call in callers) if callers else 1
 
     def _trips(self, caller: _Instruction) -> int:
         if caller.operation == "conditional":

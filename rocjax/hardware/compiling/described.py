@@ -36,15 +36,13 @@ class Compiled(NamedTuple):
     """What one call of a program does on one device.
 
     Attributes:
-        function: The jitted function.
-        results: Their shapes.
+        results: The shapes of its results.
         working_bytes: All the memory that it needs beside its arguments.
         exchange: What passes through its collectives.
         operations: Those of its matrix products.
         has_kernel: Whether it calls a fused kernel, which only attention does.
     """
 
-    function: Any
     results: Any
     working_bytes: int
     exchange: Exchange
@@ -53,7 +51,7 @@ class Compiled(NamedTuple):
 
 
 @dataclasses.dataclass
-class Ledger:
+class DeviceLedger:
     """The bytes of one device so far, the calls that it has had, and the time spent compiling."""
 
     used: int = 0
@@ -83,7 +81,7 @@ class DescribedDevices(Devices):
 
     usable: int
     options: dict[str, Any]
-    ledger: Ledger = dataclasses.field(default_factory=Ledger)
+    ledger: DeviceLedger = dataclasses.field(default_factory=DeviceLedger)
 
     @property
     def compiles_in_threads(self) -> bool:
@@ -139,4 +137,4 @@ class DescribedDevices(Devices):
         working = fresh + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes
         hlo, operations = compiled.as_text(), count_operations(traced.jaxpr.jaxpr, self.mesh.size)
         exchange, has_kernel = count_exchange(hlo, self.mesh.size), bool(_KERNEL.search(hlo))
-        return Compiled(program, compiled.out_info, working, exchange, operations, has_kernel)
+        return Compiled(compiled.out_info, working, exchange, operations, has_kernel)

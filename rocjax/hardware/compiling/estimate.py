@@ -6,9 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from rocjax.hardware.compiling.advice import to_be_faster, to_fit
-from rocjax.hardware.compiling.described import DescribedDevices, Ledger, ProgramTooLarge
-from rocjax.hardware.compiling.steps import Step, follow, item_sizes, phase_seconds, token_counts
-from rocjax.hardware.compiling.targets import Rates, Target
+from rocjax.hardware.compiling.described import DescribedDevices, DeviceLedger, ProgramTooLarge
+from rocjax.hardware.compiling.steps import (
+    FollowedStep,
+    follow,
+    item_sizes,
+    phase_seconds,
+    token_counts,
+)
+from rocjax.hardware.compiling.targets import Accelerators, Rates
 from rocjax.hardware.compiling.topology import compiler_options, describe_devices
 from rocjax.pools.pool import Pool
 from rocjax.pools.views import chained
@@ -93,7 +99,7 @@ class Estimate:
 
 
 def estimate(
-    pools: Sequence[Pool], val: Sequence[Pool] | None, config: Config, target: Target
+    pools: Sequence[Pool], val: Sequence[Pool] | None, config: Config, target: Accelerators
 ) -> Estimate:
     """Compile what `train` would run with these arguments, without the model's weights."""
     described = describe_devices(target)
@@ -134,6 +140,7 @@ def estimate(
     if fits and step:
         faster = to_be_faster(trainer, followed.state.weights, step, target, peak_gb)
     counts = token_counts(trainer, step.batch) if step and kind_of(config).tuned else None
+    calls = step.calls if step else []
     return Estimate(
         target=target.name,
         devices=target.count,
@@ -146,8 +153,8 @@ def estimate(
         shards=int(config.shards),
         gather=config.gather,
         micro_batch_tokens=int(config.micro_batch_tokens),
-        exchanged_gb=step.exchanged_bytes / GB if step else 0.0,
-        uncounted_collectives=sum(call.exchange.uncounted for call in step.calls) if step else 0,
+        exchanged_gb=sum(call.exchange.bytes for call in calls) / GB,
+        uncounted_collectives=sum(call.exchange.uncounted for call in calls),
         micro_batches=len(step.batch.micro_batches) if step else None,
         text_tokens=counts.text if counts else None,
         tree_tokens=counts.tree if counts else None,
@@ -168,10 +175,10 @@ class _Follower:
     """Holds the only reference to the state, because an older one would count as memory in use."""
 
     trainer: Trainer
-    ledger: Ledger
+    ledger: DeviceLedger
     state: State
 
-    def ordinary_steps(self, rates: Rates) -> tuple[Step, float]:
+    def ordinary_steps(self, rates: Rates) -> tuple[FollowedStep, float]:
         """Return a typical step of those after the warm-up, and the least time of the run."""
         trainer, total = self.trainer, 0.0
         warm = schedule.warmup_steps(trainer.config)
@@ -193,7 +200,7 @@ class _Follower:
         for part in (heavy[:size], heavy[size:]):
             self._step(config.steps - 1, dataclasses.replace(batches, encoded=part)[0])
 
-    def _step(self, number: int, batch: Batch) -> Step:
+    def _step(self, number: int, batch: Batch) -> FollowedStep:
         self.state, step = follow(self.trainer, self.ledger, self.state, number, batch)
         return step
 
@@ -204,10 +211,10 @@ def _heaviest(encoded: Sequence[Encoded], count: int, pool_size: int | None) -> 
     Each is cut to its `pool_size` longest responses, the worst that a step could draw from it.
     """
     cut, totals, longest = [], [], []
-    for own in encoded:
-        sizes = item_sizes(own)
-        rows = np.argsort(-sizes[own.item_of], kind="stable")[:pool_size]
-        cut.append(own.take(rows))
-        totals.append(sizes[np.unique(own.item_of[rows])].sum())
+    for pool in encoded:
+        sizes = item_sizes(pool)
+        rows = np.argsort(-sizes[pool.item_of], kind="stable")[:pool_size]
+        cut.append(pool.take(rows))
+        totals.append(sizes[np.unique(pool.item_of[rows])].sum())
         longest.append(sizes.max())
     return [cut[i] for measure in (totals, longest) for i in np.argsort(measure)[::-1][:count]]

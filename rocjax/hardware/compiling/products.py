@@ -7,7 +7,6 @@ the count is never too high.
 
 import collections
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,21 +41,21 @@ def _count(jaxpr: core.Jaxpr, devices: int) -> Operations:
         elif name not in _UNCOUNTED:
             # Inside a shard_map, the shapes are already those of one device.
             sharing = 1 if name == "shard_map" else devices
-            inner = [_count(own, sharing) for own in core.jaxprs_in_params(params)]
+            inner = [_count(body, sharing) for body in core.jaxprs_in_params(params)]
             # Only a condition has several, and it may take its cheapest branch.
             for dtype in ("bfloat16", "float32"):
-                least = min((own[dtype] for own in inner), default=0)
+                least = min((branch[dtype] for branch in inner), default=0)
                 total[dtype] += least * (params["length"] if name == "scan" else 1)
     return total
 
 
-def _operations(product: Any) -> int:
+def _operations(product: core.JaxprEqn) -> int:
     (summed, _), _ = product.params["dimension_numbers"]
     left, result = (var.aval.shape for var in (product.invars[0], product.outvars[0]))
     return 2 * math.prod(result) * math.prod(left[axis] for axis in summed)
 
 
-def _dtype(product: Any) -> str:
+def _dtype(product: core.JaxprEqn) -> str:
     """Below the highest precision, a device may round float32 and use its faster units."""
     highest = product.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2
     wide = all(var.aval.dtype == jnp.float32 for var in product.invars)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from rocjax.hardware.compiling.described import Compiled, Ledger
-from rocjax.hardware.compiling.products import Operations, seconds_at_peak
+from rocjax.hardware.compiling.described import Compiled, DeviceLedger
+from rocjax.hardware.compiling.products import seconds_at_peak
 from rocjax.hardware.compiling.targets import Rates
 from rocjax.training.batches import Batch, Batches
 from rocjax.training.loop import Trainer
@@ -20,23 +20,15 @@ from rocjax.verifiers.transformer.arranging import tree_of
 _SIZED_STEPS = 1000  # A longer phase's mean input is taken from this many of its steps.
 
 
-class Step(NamedTuple):
+class FollowedStep(NamedTuple):
     """A step that was followed on described devices."""
 
     number: int
     batch: Batch
     calls: list[Compiled]
 
-    @property
-    def operations(self) -> Operations:
-        return sum((call.operations for call in self.calls), Operations())
-
-    @property
-    def exchanged_bytes(self) -> int:
-        return sum(call.exchange.bytes for call in self.calls)
-
     def compute_seconds(self, rates: Rates) -> float:
-        return seconds_at_peak(self.operations, rates)
+        return sum(seconds_at_peak(call.operations, rates) for call in self.calls)
 
     def exchange_seconds(self, rates: Rates) -> float:
         return sum(call.exchange.least_sent for call in self.calls) / rates.link_gb / 1e9
@@ -47,17 +39,19 @@ class Step(NamedTuple):
 
 
 def follow(
-    trainer: Trainer, ledger: Ledger, state: State, number: int, batch: Batch
-) -> tuple[State, Step]:
+    trainer: Trainer, ledger: DeviceLedger, state: State, number: int, batch: Batch
+) -> tuple[State, FollowedStep]:
     """Make the step with this number, on the devices that write to `ledger`."""
     before = len(ledger.calls)
     state, _ = trainer.step(dataclasses.replace(state, step=number), batch)
-    return state, Step(number, batch, ledger.calls[before:])
+    return state, FollowedStep(number, batch, ledger.calls[before:])
 
 
-def phase_seconds(followed: Sequence[Step], batches: Batches, steps: range, rates: Rates) -> float:
+def phase_seconds(
+    followed: Sequence[FollowedStep], batches: Batches, steps: range, rates: Rates
+) -> float:
     """Extend some steps' time to all of `steps`. If those read less on average, scale it down."""
-    sizes = [item_sizes(own) for own in batches.encoded]
+    sizes = list(map(item_sizes, batches.encoded))
 
     def mean_input(numbers: Sequence[int]) -> float:
         draws = (draw for number in numbers for draw in batches.draws(number))

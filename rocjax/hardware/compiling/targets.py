@@ -114,7 +114,7 @@ EXAMPLES = [*GPUS, "h100-80gb:8", "v4-8", "v5e-8", "v5e-16", "v5p-8", "v6e-8"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Target:
+class Accelerators:
     """Some equal devices.
 
     Attributes:
@@ -148,12 +148,12 @@ class Target:
         return _DEFAULT_GPU_SHARE * self.device_gb
 
 
-def parse_target(name: str) -> Target:
+def parse_target(name: str) -> Accelerators:
     """Read a name such as `v5e-16`, `a100-80gb` or `h100-80gb:8`."""
     card = re.fullmatch(r"([\w-]+)(?::([1-9]\d{0,2}))?", name.lower())
     if card and (gpu := GPUS.get(card[1])):
         count = int(card[2] or 1)
-        return Target(name, count, gpu.memory_gb, gpu.rates, gpu, f"1x1x{count}")
+        return Accelerators(name, count, gpu.memory_gb, gpu.rates, gpu, f"1x1x{count}")
     generation, _, size = name.lower().partition("-")
     if not (tpu := _TPUS.get(generation)):
         cards = [known for known in GPUS if known.startswith(f"{generation.partition(':')[0]}-")]
@@ -164,7 +164,9 @@ def parse_target(name: str) -> Target:
         unit = "cores" if tpu.slices is _BY_CORES else "chips"
         raise InputError(f"Unknown target {name!r}. A {generation} slice has {sizes} {unit}.")
     chips, in_cloud = math.prod(map(int, shape.split("x"))), f"{tpu.cloud_name}-{int(size)}"
-    return Target(name, chips, tpu.memory_gb, tpu.rates, None, f"{generation}:{shape}", in_cloud)
+    return Accelerators(
+        name, chips, tpu.memory_gb, tpu.rates, None, f"{generation}:{shape}", in_cloud
+    )
 
 
 def rates_of(device_kind: str) -> Rates | None:

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 from jax.experimental import topologies
 
-from rocjax.hardware.compiling.targets import Gpu, Target
+from rocjax.hardware.compiling.targets import Accelerators, Gpu
 from rocjax.support.devices.hosts import DESCRIBED_TPU
 from rocjax.support.devices.memory import GB
 from rocjax.support.errors import InputError
 
 
-def describe_devices(target: Target) -> list[Any]:
+def describe_devices(target: Accelerators) -> list[Any]:
     """Return devices that programs can be compiled for, but not run on."""
     compiler = "libtpu" if target.gpu is None else "jax_cuda13_plugin"
     if importlib.util.find_spec(compiler) is None:
@@ -33,7 +33,7 @@ def describe_devices(target: Target) -> list[Any]:
     return list(topologies.get_topology_desc(target.topology, "tpu", **settings).devices)
 
 
-def compiler_options(target: Target) -> dict[str, Any]:
+def compiler_options(target: Accelerators) -> dict[str, Any]:
     """Choosing kernels by timing them would need the GPU itself."""
     return {} if target.gpu is None else {"xla_gpu_autotune_level": 0}
 

@@ -10,7 +10,7 @@ _PORTS_BETWEEN_STEPS = 1021  # odd, so that 4,096 steps of a job all get differe
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class JobStep:
     """The tasks that one `srun` has started. Each task of a job array is a job of its own."""
 
     job: int
@@ -29,7 +29,7 @@ def in_job(environment: Mapping[str, str]) -> bool:
     return "SLURM_JOB_ID" in environment and "OMPI_COMM_WORLD_SIZE" not in environment
 
 
-def step(environment: Mapping[str, str]) -> Step | None:
+def step(environment: Mapping[str, str]) -> JobStep | None:
     """The step of which this process is a task, if `srun` has started it."""
     # A batch script inherits the variables of a step from which it was submitted. Recent releases
     # of Slurm give it an id of its own.
@@ -40,7 +40,7 @@ def step(environment: Mapping[str, str]) -> Step | None:
     # With `srun --preserve-env`, SLURM_NTASKS is the job's.
     tasks = _count(environment, "SLURM_STEP_NUM_TASKS") or _count(environment, "SLURM_NTASKS")
     nodes = _count(environment, "SLURM_STEP_NUM_NODES")
-    return Step(_count(environment, "SLURM_JOB_ID"), int(number), tasks, nodes)
+    return JobStep(_count(environment, "SLURM_JOB_ID"), int(number), tasks, nodes)
 
 
 def tasks_on_node(environment: Mapping[str, str]) -> int:

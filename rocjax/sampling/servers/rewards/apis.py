@@ -59,6 +59,7 @@ class Api:
         reads: The score columns that the model reads.
         identities: For each head, what a plan knows it by, if the server says.
         markup: What comes off the messages from which the server makes the tokens.
+        at_once: The most responses in a request.
     """
 
     connection: Connection
@@ -71,10 +72,7 @@ class Api:
     reads: tuple[str, ...] = ()
     identities: Sequence[Mapping[str, Any]] = ()
     markup: Markup = dataclasses.field(default_factory=Markup)
-
-    @property
-    def responses_at_once(self) -> int:
-        return 16
+    at_once: int = 16
 
     def score(self, pool: Pool) -> Scored:
         """Score a pool in one request."""
@@ -84,7 +82,7 @@ class Api:
         warnings = [
             Tally(_DROPPED, sum(item.dropped for item in items), len(items)),
             Tally(_CUT, sum(item.cut for item in items), len(items)),
-            *(Tally(_OF_PROMPT.replace("WARNING", own), 1) for own in of_prompt),
+            *(Tally(_OF_PROMPT.replace("WARNING", text), 1) for text in of_prompt),
         ]
         return Scored(np.array(self._rewards(pool, items))[:, None], warnings=warnings)
 
@@ -94,10 +92,6 @@ class Api:
 
 class Vllm(Api):
     """`/classify` or `/pooling`. Both give a sigmoid unless they are told not to."""
-
-    @property
-    def responses_at_once(self) -> int:
-        return 16 if self.reader else 1  # a request holds only one conversation
 
     def score(self, pool: Pool) -> Scored:
         if self.reader:
@@ -149,26 +143,20 @@ class OpenRlhf(Api):
     def _rewards(self, pool: Pool, items: Sequence["Tokens"]) -> list[float]:
         assert self.reader is not None
         body = {"query": texts.openrlhf_texts(self.reader, pool, items)}
-
-        def read(reply: Any) -> list[float]:
-            return [_number(value) for value in _all_of(reply["rewards"], len(items))]
-
-        return self.connection.ask(self.path, read, lambda: body)
+        return self.connection.ask(
+            self.path, lambda reply: _numbers(reply["rewards"], len(items)), lambda: body
+        )
 
 
 class Rocjax(Api):
     """`rocjax serve`, which takes a pool and gives what `rocjax score` would add to it."""
-
-    @property
-    def responses_at_once(self) -> int:
-        return 256
 
     def score(self, pool: Pool) -> Scored:
         body = {
             "id": uuid.uuid4().hex,
             "prompt": pool.prompt or "",
             "responses": None if pool.responses is None else list(pool.responses),
-            "steps": None if pool.steps is None else [list(own) for own in pool.steps],
+            "steps": None if pool.steps is None else list(map(list, pool.steps)),
             "features": None if pool.features is None else pool.features.tolist(),
             "scores": {name: pool.column(name).tolist() for name in self.reads},
             "tallies": True,
@@ -179,19 +167,18 @@ class Rocjax(Api):
                 raise BadReply("to another request")
             if reply["fingerprint"] != self.facts["fingerprint"]:
                 raise BadReply("it now serves another model than at the start")
-            columns = [_all_of(reply["heads"][head], len(pool)) for head in self.heads]
+            scores = np.array([_numbers(reply["heads"][head], len(pool)) for head in self.heads]).T
             step_scores = {
                 self.heads.index(head): [
-                    [None if value is None else _number(value) for value in own]
-                    for own in _all_of(column, len(pool))
+                    [None if value is None else _number(value) for value in response]
+                    for response in _all_of(column, len(pool))
                 ]
                 for head, column in reply["step_scores"].items()
             }
-            scores = np.array([[_number(value) for value in own] for own in columns]).T
             steps = _all_of(reply["steps"], len(pool)) if step_scores else ()
             warnings = [
-                Tally(printable(own["message"]), int(own["count"]), int(own["total"]))
-                for own in reply["tallies"]
+                Tally(printable(fields["message"]), int(fields["count"]), int(fields["total"]))
+                for fields in reply["tallies"]
             ]
             return Scored(scores, step_scores, steps, reply["seen_in"], warnings)
 
@@ -205,6 +192,10 @@ def _all_of(rows: Any, count: int) -> list[Any]:
         given = counted(len(rows), "score", "scores")
         raise BadReply(f"with {given} for {counted(count, 'response', 'responses')}")
     return rows
+
+
+def _numbers(values: Any, count: int) -> list[float]:
+    return list(map(_number, _all_of(values, count)))
 
 
 def _check_order(given: list[Any], asked: list[Any]) -> None:

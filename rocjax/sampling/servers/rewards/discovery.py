@@ -32,14 +32,13 @@ def split_address(url: str) -> tuple[str, str]:
 def discover(
     connection: Connection,
     endpoint: str,
-    *,
     api: str | None,
     model: str | None,
     tokenizer: str | None,
     text_form: str | None,
     max_length: int | None,
 ) -> apis.Api:
-    """Ask the server about itself. The keywords are those of `ServedVerifier`."""
+    """Ask the server about itself. The last five arguments are those of `ServedVerifier`."""
     root = connection.root
     api = api or ("openrlhf" if endpoint == "/get_reward" else None)
     cards = [] if api == "openrlhf" else connection.ask("/v1/models", _cards, expected=_ABSENT)
@@ -61,7 +60,12 @@ def discover(
             raise InputError(
                 f"{root} needs its model's tokenizer here. Name a copy with --tokenizer. {error}"
             ) from None
-        texts.check_decoder(found, source)
+        if found.tokenizer.cls_token and not (found.chat or found.joined):
+            raise InputError(
+                f"{source} is an encoder, which reads prompt and response as a pair. Score with "
+                "the model itself or through `rocjax serve`, or pass --text-form trl for one "
+                "joined text."
+            )
         return found
 
     if api == "rocjax":
@@ -89,17 +93,18 @@ def discover(
         return apis.Sglang(connection, "/classify", name, facts, found)
     path = "/pooling" if endpoint == "/pooling" else "/classify"
     vllm = apis.Vllm(connection, path, name, {"root": card.get("root"), "path": path})
+    by_messages = dataclasses.replace(vllm, at_once=1)  # A request holds one conversation.
     if not (tokenizer or text_form or max_length):
         try:
             if not texts.needs_tokens(found := reader(card.get("root"), None)):
-                return dataclasses.replace(vllm, markup=found.markup)
+                return dataclasses.replace(by_messages, markup=found.markup)
         except InputError:
             log.warning(
                 "The tokenizer of %s is not at hand, so the server makes the tokens. Its scores "
                 "are wrong if the model's pad token is EOS. --tokenizer rules that out.",
                 name,
             )
-            return vllm
+            return by_messages
     return dataclasses.replace(vllm, reader=reader(card.get("root"), limit))
 
 
@@ -143,4 +148,4 @@ def _rocjax(connection: Connection, card: dict[str, Any]) -> apis.Api:
     except (LookupError, TypeError, ValueError):
         raise InputError(f"{connection.root} is not `rocjax serve`. Check --api.") from None
     described = facts, None, heads, head, reads, card.get("identities", ())
-    return apis.Rocjax(connection, apis.ROCJAX_PATH, card["id"], *described)
+    return apis.Rocjax(connection, apis.ROCJAX_PATH, card["id"], *described, at_once=256)

@@ -58,15 +58,6 @@ def load_reader(source: str, form: str | None, max_length: int | None) -> "Reade
     return reader
 
 
-def check_decoder(reader: "Reader", source: str) -> None:
-    """Stop for an encoder, whose pair of texts these endpoints cannot carry."""
-    if reader.tokenizer.cls_token and not (reader.chat or reader.joined):
-        raise InputError(
-            f"{source} is an encoder, which reads prompt and response as a pair. Score with the "
-            "model itself or through `rocjax serve`, or pass --text-form trl for one joined text."
-        )
-
-
 def describe(reader: "Reader") -> dict[str, Any]:
     """Return all that decides a text's tokens."""
     tokenizer = reader.copy_tokenizer()

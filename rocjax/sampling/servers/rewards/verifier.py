@@ -16,7 +16,7 @@ from rocjax.sampling.servers.rewards import apis, texts
 from rocjax.sampling.servers.rewards.connection import Connection
 from rocjax.sampling.servers.rewards.discovery import APIS, discover, split_address
 from rocjax.sampling.servers.threads import run_concurrently
-from rocjax.support.errors import InputError, check_whole, suggest
+from rocjax.support.errors import check_known, check_whole
 from rocjax.support.progress import progress_bar
 from rocjax.support.tallies import Tally, tally
 
@@ -70,24 +70,17 @@ class ServedVerifier:
         access.check_limits(concurrency, retries, timeout)
         if max_length is not None:
             check_whole("max_length", max_length, 16)
-        if api is not None and api not in APIS:
-            raise InputError(f"There is no API {api!r}. {suggest(api, APIS)}")
+        if api is not None:
+            check_known(api, APIS, f"There is no API {api!r}.")
         key = access.read_key(api_key_env, required=api_key_env != access.REWARD_KEY_ENV)
         root, endpoint = split_address(url)
         self._concurrency, self._varies = concurrency, False
-        self._api = discover(
-            Connection(root, key, retries, timeout),
-            endpoint,
-            api=api,
-            model=model,
-            tokenizer=tokenizer,
-            text_form=text_form,
-            max_length=max_length,
-        )
+        connection = Connection(root, key, retries, timeout)
+        self._api = discover(connection, endpoint, api, model, tokenizer, text_form, max_length)
         self.name = self._api.model.rstrip("/").rpartition("/")[2] or "served"
         self.heads = self._api.heads
-        if head is not None and head not in self.heads:
-            raise InputError(f"{root} has no head {head!r}. {suggest(head, self.heads)}")
+        if head is not None:
+            check_known(head, self.heads, f"{root} has no head {head!r}.")
         self.head = self._api.head if head is None else self.heads.index(head)
 
     def __repr__(self) -> str:
@@ -132,7 +125,7 @@ class ServedVerifier:
         Returns:
             For each pool, its `[K]` scores.
         """
-        return [own.scores[:, self.head] for own in self._score_heads(pools)]
+        return [found.scores[:, self.head] for found in self._score_heads(pools)]
 
     def add_scores(self, pools: Sequence[Pool], name: str | None = None) -> list[Pool]:
         """Add the model's scores to pools as a column. It refuses to replace one.
@@ -148,16 +141,18 @@ class ServedVerifier:
         name = name or self.name
         refuse_taken(pools, names := score_columns(name, self.heads))
         scored, seen = [], dict[str, list[Pool]]()
-        for pool, own in zip(pools, self._score_heads(pools), strict=True):
-            note = {"reads": list(self._columns), "seen_in": own.seen_in}
-            for column, scores, identity in zip(names, own.scores.T, self._identities, strict=True):
+        for pool, found in zip(pools, self._score_heads(pools), strict=True):
+            note = {"reads": list(self._columns), "seen_in": found.seen_in}
+            for column, scores, identity in zip(
+                names, found.scores.T, self._identities, strict=True
+            ):
                 pool = pool.with_scores(column, scores)
                 pool = with_score_note(pool, column, identity=identity, **note)
-            if by_step := {names[head]: column for head, column in own.step_scores.items()}:
+            if by_step := {names[head]: column for head, column in found.step_scores.items()}:
                 step_scores = {**pool.step_scores, **by_step}
-                pool = dataclasses.replace(pool, steps=own.steps, step_scores=step_scores)
-            if own.seen_in:
-                seen.setdefault(own.seen_in, []).append(pool)
+                pool = dataclasses.replace(pool, steps=found.steps, step_scores=step_scores)
+            if found.seen_in:
+                seen.setdefault(found.seen_in, []).append(pool)
             scored.append(pool)
         for role, shared in seen.items():
             warn_seen(shared, len(pools), f"the {role} data of {name}")
@@ -184,15 +179,14 @@ class ServedVerifier:
 
         with progress_bar(None, "scoring", unit="response", leave=False) as bar:
             run_concurrently(requests(), bar.update, self._concurrency)
-        found = [
-            _joined([own[start] for start in sorted(own)], place, len(self.heads))
-            for own, place in zip(parts, places, strict=True)
-        ]
-        warnings = (
-            dataclasses.replace(warning, first=pools[position].origin)
-            for position, own in enumerate(found)
-            for warning in own.warnings
-        )
+        found, warnings = [], list[Tally]()
+        for position, (replies, place) in enumerate(zip(parts, places, strict=True)):
+            ordered = [replies[start] for start in sorted(replies)]
+            found.append(_joined(ordered, place, len(self.heads)))
+            # Each of a pool's requests repeats the warnings about its prompt.
+            counted = [warning for part in ordered for warning in part.warnings]
+            counted = [w for at, w in enumerate(counted) if w.total or w not in counted[:at]]
+            warnings += [dataclasses.replace(w, first=pools[position].origin) for w in counted]
         tally(warnings, len(found))
         self._check_varies([part.scores for pool in parts for part in pool.values()])
         return found
@@ -221,12 +215,12 @@ class ServedVerifier:
     def _in_requests(self, pool: Pool, rows: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
         start, size, prompt = 0, 0, len(pool.prompt_text)
         for at, row in enumerate(rows):
-            own = prompt + (0 if pool.responses is None else len(pool.responses[row]))
-            full = at - start == self._api.responses_at_once or size + own > _CHARACTERS_AT_ONCE
+            length = prompt + (0 if pool.responses is None else len(pool.responses[row]))
+            full = at - start == self._api.at_once or size + length > _CHARACTERS_AT_ONCE
             if full and at > start:
                 yield rows[start:at]
                 start, size = at, 0
-            size += own
+            size += length
         if len(rows):
             yield rows[start:]
 
@@ -237,13 +231,10 @@ def _joined(parts: Sequence[apis.Scored], place: NDArray[np.intp], heads: int) -
     for part in parts:
         for head, column in part.step_scores.items():
             step_scores.setdefault(head, []).extend(column)
-    steps = [own for part in parts for own in part.steps]
-    warnings = [own for part in parts for own in part.warnings]
+    steps = [response for part in parts for response in part.steps]
     return apis.Scored(
         np.concatenate([np.zeros((0, heads)), *(part.scores for part in parts)])[place],
         {head: take(column, place) for head, column in step_scores.items()},
         take(steps, place) if steps else (),
         next((part.seen_in for part in parts if part.seen_in), None),
-        [own for own in warnings if own.total]
-        + list(dict.fromkeys(own for own in warnings if not own.total)),
     )

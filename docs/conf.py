@@ -16,33 +16,15 @@ import rocjax
 
 ROOT = Path(__file__).parents[1]
 
-# The sidebar. A page that is not named here is added to "Topics".
+# The sidebar. A page that is not named here fails the build.
 CONTENTS = {
-    "Start here": [
-        "docs/notebooks/train-for-a-budget",
-        "docs/notebooks/ablate-a-roc-curve",
-        "docs/notebooks/test-the-theory",
-        "docs/notebooks/distil-a-verifier",
-        "docs/guide",
+    "Guides": ["tutorial", "training", "roc-shape", "paper", "comparing"],
+    "Notebooks": ["notebooks/*"],
+    "Results": ["results", "benchmarks"],
+    "Reference": [
+        *("pools", "layouts", "grading", "data", "objectives", "theory", "transformers", "rewards"),
+        *("evaluation", "plans", "servers", "hardware", "integrations", "reference"),
     ],
-    "Data": [
-        *("docs/pools", "docs/layouts", "docs/step-data", "docs/large-pools"),
-        *("docs/grading", "docs/data", "docs/servers"),
-    ],
-    "Topics": [
-        *("docs/training", "docs/defaults", "docs/objectives", "docs/pretrained", "docs/readouts"),
-        *("docs/text", "docs/rewards", "docs/steps"),
-        *("docs/clusters", "docs/attention", "docs/compile", "docs/check"),
-        *("docs/integrations", "docs/evaluation", "docs/evaluation-targets", "docs/publishing"),
-        *("docs/paper", "docs/sweeps", "docs/sampling", "docs/plans", "docs/theory"),
-        *("docs/reward-servers", "docs/serving"),
-    ],
-    "Findings": [
-        *("docs/results", "docs/heads", "docs/budgets", "docs/ablations", "docs/reward-results"),
-        *("docs/paper-figures", "docs/paper-claims", "docs/plan-results", "docs/live-check"),
-        *("docs/benchmarks", "docs/related"),
-    ],
-    "Reference": ["docs/reference", "CHANGELOG", "CONTRIBUTING"],
 }
 
 project, release = "rocjax", rocjax.__version__
@@ -71,18 +53,18 @@ html_show_copyright = False
 html_copy_source = False
 
 
+def toctree(*lines: str) -> str:
+    return "\n".join(["\n```{toctree}", ":hidden:", ":glob:", *lines, "```\n"])
+
+
 def add_contents(_: Sphinx, name: str, source: list[str]) -> None:
     """Append the tables of contents here, because a repository's viewer would show them as code."""
-    contents = {}
     if name == root_doc:
-        named = {page for pages in CONTENTS.values() for page in pages}
-        others = {f"docs/{path.stem}" for path in ROOT.glob("docs/*.md")} - named
-        contents = CONTENTS | {"Topics": [*CONTENTS["Topics"], *sorted(others)]}
+        for caption, pages in CONTENTS.items():
+            source[0] += toctree(f":caption: {caption}", *(f"docs/{page}" for page in pages))
+        source[0] += toctree(":caption: The project", "CHANGELOG", "CONTRIBUTING")
     elif name == "docs/reference":
-        source[0] += "\n```{toctree}\n:hidden:\n:glob:\nreference/*\n```\n"
-    for caption, pages in contents.items():
-        source[0] += "\n".join(["\n```{toctree}", ":hidden:", f":caption: {caption}", *pages])
-        source[0] += "\n```\n"
+        source[0] += toctree("reference/*")
 
 
 def list_settings(_: Sphinx, what: str, name: str, value: Any, __: Any, lines: list[str]) -> None:

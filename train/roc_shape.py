@@ -1,9 +1,9 @@
 """How training for a budget moves the ROC curve's two corners, and what that predicts.
 
-It runs the sweeps configs/budgets-two-cue-linear.toml and configs/budgets-gsm8k.toml, and reads
-their held-out scores.
+It reads the held-out scores of train/budgets.py, and trains whichever of those runs are missing.
 """
 
+import budgets
 import numpy as np
 import study
 
@@ -21,12 +21,6 @@ PARTS = {"two-cue-linear": ("Two-cue (generated)", 64), "gsm8k": ("GSM8K", 16)}
 CORNER = 0.1  # a corner is this share of the responses, from the top or from the bottom
 HIGH = "trained for the high budget"
 SHARES = np.linspace(0, 1, 41)
-
-
-def data(args, part):
-    if part == "gsm8k":
-        return {"pools": study.load(args, "gsm8k-train", "gsm8k-val")}
-    return study.two_cue()
 
 
 def measure(result, name, n):
@@ -77,7 +71,7 @@ if __name__ == "__main__":
     args = study.arguments(__doc__)
     shapes, rows = {}, []
     for part, (title, n) in PARTS.items():
-        result = study.run(args, f"budgets-{part}", **data(args, part))
+        result = budgets.run(args, part)
         if not result:
             raise SystemExit
         for budget in (2, n):

@@ -1,4 +1,4 @@
-"""The best recipe that we know for a transformer. docs/defaults.md gives the reasons for it.
+"""The best recipe that we know for a transformer. docs/training.md gives the reasons for it.
 
 It fills in only what a config leaves at None. A run stores the result, and never asks again.
 """

@@ -163,7 +163,7 @@ def test_the_grpo_and_tracker_examples_run(
     policy = tiny_model("llama", transformers.AutoModelForCausalLM)
     code = examples[1].replace("HuggingFaceTB/SmolLM2-135M-Instruct", policy)
     names = {}
-    exec(code.replace("runs/smollm-ngram", str(run)).replace("steps=100", "steps=1"), names)
+    exec(code.replace("runs/bo16", str(run)).replace("steps=100", "steps=1"), names)
     assert "rewards/sums/mean" in names["trainer"].state.log_history[-1]
     capsys.readouterr()
     exec(examples[2], {})

@@ -125,7 +125,7 @@ def test_the_command_saves_a_plan_that_loads(cli, tmp_path):
 
 
 def test_the_walkthrough_runs_as_written(cli, mock, questions, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/sampling.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/servers.md").read_text("utf-8")
     walkthrough = page.split("\n## ")[1]
     for start, name in enumerate(["train", "val", "examples"]):
         questions(12, f"{name}-questions.jsonl", start=100 * start)

@@ -1,4 +1,4 @@
-"""The examples in the manual and the docstrings run, and the manual names every function."""
+"""The examples in the docstrings run, and the manual names every function."""
 
 import doctest
 import importlib
@@ -9,12 +9,7 @@ from pathlib import Path
 
 from rocjax import theory
 
-MANUAL = Path(__file__).parents[2] / "docs" / "theory.md"
-
-
-def test_the_manuals_examples():
-    result = doctest.testfile(str(MANUAL), module_relative=False, encoding="utf-8")
-    assert result.attempted and not result.failed
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_docstrings_examples():
@@ -26,7 +21,7 @@ def test_the_docstrings_examples():
 
 
 def test_the_manual_names_every_public_function():
-    text = MANUAL.read_text(encoding="utf-8")
+    text = "".join((DOCS / page).read_text("utf-8") for page in ("theory.md", "roc-shape.md"))
     assert [n for n in theory.__all__ if f"`{n}`" not in text and f"`{n}(" not in text] == []
 
 

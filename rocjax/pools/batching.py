@@ -24,17 +24,24 @@ def text_size(pool: Pool) -> int:
     return sum(map(len, pool.responses or ()))
 
 
+def _runs(
+    items: Iterable[T], cost: Callable[[T], int], limit: int, most: int = 0
+) -> Iterator[list[T]]:
+    """Yield consecutive items, as soon as their cost reaches `limit` or they number `most`."""
+    run, total = list[T](), 0
+    for item in items:
+        run.append(item)
+        total += cost(item)
+        if total >= limit or len(run) == most:
+            yield run
+            run, total = [], 0
+    if run:
+        yield run
+
+
 def in_batches(pools: Iterable[Pool]) -> Iterator[list[Pool]]:
     """Yield runs of whole pools. The same pools always give the same batches."""
-    batch, size = list[Pool](), 0
-    for pool in pools:
-        batch.append(pool)
-        size += text_size(pool)
-        if size >= BATCH_TEXT or len(batch) == BATCH_POOLS:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
+    return _runs(pools, text_size, BATCH_TEXT, BATCH_POOLS)
 
 
 def prefetched(prepare: Callable[[C], T], items: Iterable[C]) -> Iterator[T]:
@@ -81,15 +88,11 @@ def map_batches(
 
 def in_pieces(texts: Iterable[str], size: int) -> Iterator[list[str]]:
     """Yield runs of about `size` characters, which is how a large pool is shared among workers."""
-    piece, held = list[str](), 0
-    for text in texts:
-        piece.append(text)
-        held += len(text) + _RESPONSE_COST
-        if held >= size:
-            yield piece
-            piece, held = [], 0
-    if piece:
-        yield piece
+    return _runs(texts, _cost, size)
+
+
+def _cost(response: str) -> int:
+    return len(response) + _RESPONSE_COST
 
 
 def map_responses(
@@ -112,7 +115,7 @@ def map_responses(
             for piece in in_pieces(texts, size):
                 task.append((context, start, piece))
                 start += len(piece)
-                held += sum(map(len, piece)) + _RESPONSE_COST * len(piece)
+                held += sum(map(_cost, piece))
                 if held >= size:
                     yield function, task
                     task, held = [], 0

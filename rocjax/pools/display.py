@@ -34,7 +34,7 @@ def table(pool: Any) -> str:
         "label": pool.labels,
         "reward": pool.rewards,
     }
-    columns = [(name, own) for name, own in fields.items() if own is not None]
+    columns = [(name, column) for name, column in fields.items() if column is not None]
     columns += pool.scores.items()
     header = _cells(["", *(name for name, _ in columns)])
     shown = range(min(len(pool), _ROWS))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections import UserDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -65,30 +66,18 @@ def _fetched(value: Any) -> Any:
     return value.read(value.key) if isinstance(value, LazyValue) else value
 
 
-class LazyMapping(Mapping[str, Any]):
+class LazyMapping(UserDict[str, Any]):
     """A mapping in which a `LazyValue` stands for its value."""
 
-    def __init__(self, held: dict[str, Any]) -> None:
-        self._held = held
-
     def __getitem__(self, name: str) -> Any:
-        return _fetched(self._held[name])
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._held
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._held)
-
-    def __len__(self) -> int:
-        return len(self._held)
+        return _fetched(self.data[name])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
 
     def reads_by(self, read: Callable[[int], Any]) -> bool:
         """Whether this function fetches any of its values."""
-        return any(isinstance(v, LazyValue) and v.read == read for v in self._held.values())
+        return any(isinstance(v, LazyValue) and v.read == read for v in self.data.values())
 
 
 def lazy_mapping(held: dict[str, Any]) -> Mapping[str, Any]:
@@ -98,5 +87,5 @@ def lazy_mapping(held: dict[str, Any]) -> Mapping[str, Any]:
 
 def updated(mapping: Mapping[str, Any], changes: Mapping[str, Any], *gone: str) -> Any:
     """Return a copy with some names set and some gone, and fetch nothing."""
-    held = mapping._held if isinstance(mapping, LazyMapping) else mapping
+    held = mapping.data if isinstance(mapping, LazyMapping) else mapping
     return lazy_mapping({k: v for k, v in {**held, **changes}.items() if k not in gone})

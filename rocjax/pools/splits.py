@@ -110,7 +110,7 @@ def hold_out(
     """Return the other pools and those at these positions: as views, unless `pools` is a list."""
     held = np.zeros(len(pools), bool)
     held[[position for query in queries for position in query]] = True
-    rest, taken = (selected(pools, np.flatnonzero(own)) for own in (~held, held))
+    rest, taken = (selected(pools, np.flatnonzero(mask)) for mask in (~held, held))
     return (list(rest), list(taken)) if isinstance(pools, list) else (rest, taken)
 
 
@@ -127,6 +127,6 @@ def fingerprint(pools: Sequence[Pool]) -> dict[str, int | str]:
         if pool.rewards is not None:
             digest.update(b"rewards" + pool.rewards.astype("<f8").tobytes())
         for name in ("steps", "step_labels"):
-            if (own := getattr(pool, name)) is not None:
-                digest.update(json.dumps([name, list(own)]).encode())
+            if (column := getattr(pool, name)) is not None:
+                digest.update(json.dumps([name, list(column)]).encode())
     return {"queries": len(pools), "responses": sum(map(len, pools)), "sha256": digest.hexdigest()}

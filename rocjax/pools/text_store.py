@@ -109,11 +109,11 @@ class TextStore:
         return pools
 
     def _in_memory(self, pool: Pool) -> Pool:
-        own = self._text, self._value
+        readers = self._text, self._value
         fields: dict[str, Any] = {
             name: list(column)
             for name in ("responses", "steps")
-            if isinstance(column := getattr(pool, name), LazyList) and column.read in own
+            if isinstance(column := getattr(pool, name), LazyList) and column.read in readers
         }
         if isinstance(pool.extra, LazyMapping) and pool.extra.reads_by(self._value):
             fields["extra"] = dict(pool.extra)

@@ -9,7 +9,7 @@ from rocjax.pools.grading.markers import MAX_ANSWER, Marker
 from rocjax.pools.grading.notation import as_latex
 
 _DECORATION = re.compile(r"\\(?:text\w{0,6}|math\w{2}|mbox)|[{}*_]|(?<!\w)'|'(?!\w)")
-_OWN_SCRIPT = re.compile(rf"^(\W{{0,3}})([{''.join(languages.OPTION_LETTERS)}])(?=\W*$|[).])")
+_NON_LATIN_LETTER = re.compile(rf"^(\W{{0,3}})([{''.join(languages.OPTION_LETTERS)}])(?=\W*$|[).])")
 _OPTION = rf"(?:(?i:the )?(?i:option|choice|letter|answer)s?:? |(?i:{languages.OPTION}) ?|l[ae] )"
 # A bare A or I that a word follows is English, and "F = ma", "N/A" and "T cells" are no choices.
 _LETTER = re.compile(
@@ -68,7 +68,7 @@ _ASKS_FOR_SEVERAL = re.compile(
 
 def _plain(text: str) -> str:
     plain = _DECORATION.sub("", as_latex(text)).strip()
-    return _OWN_SCRIPT.sub(lambda m: m[1] + languages.OPTION_LETTERS[m[2]], plain)
+    return _NON_LATIN_LETTER.sub(lambda m: m[1] + languages.OPTION_LETTERS[m[2]], plain)
 
 
 def _only(matches: list[tuple[str, ...]] | list[str]) -> str | None:

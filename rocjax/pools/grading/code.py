@@ -122,14 +122,14 @@ def _is_tests(block: str) -> bool:
 
 def _helpers(solution: str, others: list[str], *, keep_functions: bool) -> str:
     """The definitions in other blocks that the solution uses, directly or through each other."""
-    own = {name for definition in _definitions(solution) for name in definition.names}
-    own |= set(_DEFINITION.findall(solution))
+    defined = {name for definition in _definitions(solution) for name in definition.names}
+    defined |= set(_DEFINITION.findall(solution))
     # Of two definitions the later holds, but one among the tests replaces none outside them.
     ordered = sorted(others, key=lambda b: not _is_tests(b) or not _DEFINITION.search(b))
     offered = [definition for block in ordered for definition in _definitions(block)]
     latest: dict[str, list[int]] = {}
     for i, definition in enumerate(offered):
-        for name in definition.names - own:
+        for name in definition.names - defined:
             if not definition.fills:
                 latest[name] = []
             latest[name].append(i)

@@ -12,7 +12,7 @@ from rocjax.pools.grading.markers import Marker, Statement, find_statements
 from rocjax.pools.grading.reasoning import spoken_parts
 from rocjax.pools.grading.run_on import run_on_start
 from rocjax.pools.grading.scanning import Cue, CuedPattern, up_to
-from rocjax.pools.grading.turns import TURN_BREAK, own_text
+from rocjax.pools.grading.turns import TURN_BREAK, without_tools
 
 _RETRACTION = CuedPattern(
     r"(?:^|[.!,\n])[\s*]{0,9}(?:wait|oops|actually|sorry|correction|no,)"
@@ -46,7 +46,7 @@ def reply(response: str, prompt: str = "", *, cut_off: bool = False) -> str | No
     """
     if prompt and response.startswith(prompt) and find_statements(prompt):
         response = response.removeprefix(prompt)  # Its solved examples are not the model's answers.
-    response = own_text(response)
+    response = without_tools(response)
     parts, is_thinking = spoken_parts(response, prompt)
     for part in parts:
         if (start := run_on_start(part)) is not None:

@@ -19,14 +19,13 @@ from rocjax.pools.grading.responses import (
     pool_grades,
 )
 from rocjax.pools.pool import Pool
-from rocjax.support.errors import InputError, suggest
+from rocjax.support.errors import InputError, check_known
 from rocjax.support.journal import Journal
 from rocjax.support.progress import resumed_bar
 from rocjax.support.words import shown
-from rocjax.support.workers import parallel_map
 
 _TASK_TEXT = 2**18
-_REFERENCES_AT_ONCE = 32
+_TASK_REFERENCES = 2**13  # characters too, since a reference takes longer
 
 
 def references(
@@ -43,10 +42,8 @@ def references(
     texts = [pool.need("reference") for pool in pools]
     if decimal == "," and references_mark(p.need("reference") for p in among or pools) != ".":
         texts = list(map(with_decimal_points, texts))
-    asked = zip(texts, (pool.prompt_text for pool in pools), strict=True)
-    runs = iter(lambda: list(itertools.islice(asked, _REFERENCES_AT_ONCE)), [])
-    readable = parallel_map(_are_readable, ((grader, run) for run in runs))
-    for at, is_readable in enumerate(itertools.chain.from_iterable(readable)):
+    asked = (((grader, p.prompt_text), [text]) for p, text in zip(pools, texts, strict=True))
+    for at, [is_readable] in enumerate(map_responses(_is_readable, asked, _TASK_REFERENCES)):
         if not is_readable:
             advice = f"The graders are {', '.join(GRADERS)}."
             if decimal is None and rules.reference(with_decimal_points(texts[at]), "") is not None:
@@ -58,8 +55,9 @@ def references(
     return texts
 
 
-def _are_readable(grader: str, asked: Sequence[tuple[str, str]]) -> list[bool]:
-    return [grader_named(grader).reference(text, prompt) is not None for text, prompt in asked]
+def _is_readable(question: tuple[str, str], _: int, texts: Sequence[str]) -> list[bool]:
+    grader, prompt = question
+    return [grader_named(grader).reference(text, prompt) is not None for text in texts]
 
 
 def grade_pools(
@@ -90,8 +88,8 @@ def resume_grading(
     among: Sequence[Pool] | None = None,
 ) -> list[Pool]:
     """Grade the pools that the journal does not hold yet. `among` is as for `references`."""
-    if decimal not in (None, *MARKS):
-        raise InputError(f"There is no decimal mark {decimal!r}. {suggest(decimal or '', MARKS)}")
+    if decimal is not None:
+        check_known(decimal, MARKS, f"There is no decimal mark {decimal!r}.")
     texts = references(pools, grader, decimal, among)
     if grader != "choice":
         doubts.check_decimal_mark(pools, decimal)
@@ -107,9 +105,9 @@ def resume_grading(
     def work(start: int) -> Iterator[tuple[Question, Sequence[str]]]:
         for at in range(start, len(pools)):
             pool = pools[at]
-            cut_off = frozenset(row for row, own in enumerate(cut_off_records(pool)) if own)
-            asked = pool.prompt_text, pool.need("reference"), texts[at]
-            yield Question(grader, decimal, *asked, cut_off), pool.need("responses")
+            cut_off = frozenset(itertools.compress(itertools.count(), cut_off_records(pool)))
+            question = Question(grader, decimal, pool.prompt_text, texts[at], cut_off)
+            yield question, pool.need("responses")
 
     with resumed_bar("grading", sum(map(len, pools))) as advance:
         while journal and len(graded) < len(pools) and (stored := journal.next()) is not None:

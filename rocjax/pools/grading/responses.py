@@ -14,16 +14,12 @@ from rocjax.pools.pool import Pool, parallel_extra
 
 
 class Question(NamedTuple):
-    """What a worker needs beside the responses.
-
-    `reference` is as the pool has it, `readable` has decimal points, and `cut_off` has positions.
-    """
+    """What a worker needs beside the responses. `cut_off` holds positions."""
 
     grader: str
     decimal: str | None
     prompt: str
     reference: str
-    readable: str
     cut_off: frozenset[int]
 
 
@@ -57,9 +53,9 @@ def cut_off_records(pool: Pool) -> Sequence[bool | None]:
 
 
 def grade_responses(question: Question, start: int, responses: Sequence[str]) -> list[Grade]:
-    """Grade the responses from position `start` of a pool, each on its own."""
+    """Grade the responses from position `start` of a pool, each on its grade."""
     rules, prompt = grader_named(question.grader), question.prompt
-    accepted = _accepted(rules.reference(question.readable, prompt), prompt, rules)
+    accepted = _accepted(rules.reference(question.reference, prompt), prompt, rules)
     read = functools.cache(rules.read)
 
     @functools.cache
@@ -73,7 +69,7 @@ def grade_responses(question: Question, start: int, responses: Sequence[str]) ->
         correct = any(rules.equal(reference, answer) for reference in accepted)
         return Grade(correct, rules.spell(answer), "".join(str(answer).split()), *facts)
 
-    return [grade(own, at in question.cut_off) for at, own in enumerate(responses, start)]
+    return [grade(text, at in question.cut_off) for at, text in enumerate(responses, start)]
 
 
 def _accepted(reference: Any, prompt: str, rules: Grader) -> list[Any]:
@@ -87,19 +83,21 @@ def _accepted(reference: Any, prompt: str, rules: Grader) -> list[Any]:
 def pool_grades(pool: Pool, grades: list[Grade]) -> PoolGrades:
     """Settle what only the whole pool can tell."""
     recorded, untagged = cut_off_records(pool), 0
-    if any(own.tag == "close" for own in grades) and not opens_reasoning(pool.prompt_text):
+    if any(grade.tag == "close" for grade in grades) and not opens_reasoning(pool.prompt_text):
         # A chat template opened the block, so a response that never closed it has no tag at all.
-        for row in [row for row, own in enumerate(grades) if own.tag is None]:
+        for row in [row for row, grade in enumerate(grades) if grade.tag is None]:
             cut_off = recorded[row]
             if breaks_off(pool.need("responses")[row]) if cut_off is None else cut_off:
                 grades[row] = Grade(False, None, "", None, None)
             untagged += cut_off is None and grades[row].reply is not None
     # Both x = 3 and y = 3 are spelled 3. Where they are not equally right, they are two answers.
-    right = {own.spelling for own in grades if own.correct}
+    right = {grade.spelling for grade in grades if grade.correct}
     return PoolGrades(
-        [int(own.correct) for own in grades],
+        [int(grade.correct) for grade in grades],
         [g.written if g.spelling in right and not g.correct else g.spelling for g in grades],
-        sum(own.reply is None for own in grades),
-        sum(own.reply is False for own, cut_off in zip(grades, recorded, strict=True) if cut_off),
+        sum(grade.reply is None for grade in grades),
+        sum(
+            grade.reply is False for grade, cut_off in zip(grades, recorded, strict=True) if cut_off
+        ),
         untagged,
     )

@@ -61,7 +61,7 @@ def _without_calls(turn: str) -> str:
     return _CALL.sub(lambda call: call[0] if _SUBMITS.search(call[0]) else "\n", turn)
 
 
-def own_text(response: str) -> str:
+def without_tools(response: str) -> str:
     """Return a response with `TURN_BREAK` in place of each tool call and its output."""
     if "\nObservation" in response:
         response = _OBSERVATION.sub(f"\n{TURN_BREAK}\n", response)

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from rocjax.pools.grading.graders import grade_pools, references
+from rocjax.pools.grading.graders import grade_pools
+from rocjax.pools.grading.kinds import grader_named
 from rocjax.pools.public.catalogue import DATA_SETS, DataSet, find_data_set
 from rocjax.pools.public.sources import source_files
 from rocjax.pools.write import check_output, save_pools
@@ -73,22 +74,16 @@ def _write(
         for path in paths.values():
             claims.enter_context(claim_output(path))
             check_output(path, overwrite=overwrite)
-        _make(data, paths, checkouts, overwrite=overwrite)
-
-
-def _make(
-    data: DataSet, paths: Mapping[str, Path], checkouts: Sequence[PathLike], *, overwrite: bool
-) -> None:
-    if data.recipe is None:
-        for path in paths.values():
-            with atomic(path, overwrite=overwrite) as scratch:
-                shutil.copyfile(SHIPPED / data.name / path.name, scratch)
-        return
-    if data.grader:
-        references([], data.grader)  # stops if the grader's extra is not installed
-    parts = data.recipe(*source_files(data.sources, checkouts))
-    if data.grader:
-        log.info("Labelling the responses with the `%s` grader.", data.grader)
-        parts = {part: grade_pools(pools, data.grader) for part, pools in parts.items()}
-    for part, path in paths.items():
-        save_pools(parts[part], path, overwrite=overwrite)
+        if data.recipe is None:
+            for path in paths.values():
+                with atomic(path, overwrite=overwrite) as scratch:
+                    shutil.copyfile(SHIPPED / data.name / path.name, scratch)
+            return
+        if data.grader:
+            grader_named(data.grader)  # stops if the grader's extra is not installed
+        parts = data.recipe(*source_files(data.sources, checkouts))
+        if data.grader:
+            log.info("Labelling the responses with the `%s` grader.", data.grader)
+            parts = {part: grade_pools(pools, data.grader) for part, pools in parts.items()}
+        for part, path in paths.items():
+            save_pools(parts[part], path, overwrite=overwrite)

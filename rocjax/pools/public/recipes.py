@@ -82,7 +82,7 @@ def gsm8k(critiques: Files) -> Parts:
     for number, (split, question, reference) in sorted(questions.items()):
         keys = _shuffled(sorted(responses[number]), question)
         texts, answers, votes = zip(*(responses[number][key] for key in keys), strict=True)
-        judge = [round(sum(own) / len(own), 4) if own else 0.5 for own in votes]
+        judge = [round(sum(said) / len(said), 4) if said else 0.5 for said in votes]
         pool = Pool(
             f"gsm8k-{number}",
             question,

@@ -125,15 +125,16 @@ def _downloaded(source: Source) -> Files:
 
 def _get(url: str) -> bytes:
     """Download a file, and try again after a fault that may pass."""
-    for wait in _WAITS:
+    waits = iter(_WAITS)
+    while True:
         try:
-            return _get_once(url)
+            with urllib.request.urlopen(url, timeout=_TIMEOUT) as response:
+                return response.read()
         except (OSError, http.client.HTTPException) as error:
-            if not _may_pass(error):
+            if not _may_pass(error) or (wait := next(waits, None)) is None:
                 raise
             log.warning("%s: %s. Trying again in %d s.", url, error, wait)
         time.sleep(wait)
-    return _get_once(url)
 
 
 def _may_pass(error: Exception) -> bool:
@@ -144,8 +145,3 @@ def _may_pass(error: Exception) -> bool:
     cause = error.reason if isinstance(error, urllib.error.URLError) else error
     lasting = (str, ssl.SSLCertVerificationError, http.client.InvalidURL, FileNotFoundError)
     return not isinstance(cause, lasting)
-
-
-def _get_once(url: str) -> bytes:
-    with urllib.request.urlopen(url, timeout=_TIMEOUT) as response:
-        return response.read()

@@ -20,7 +20,7 @@ from rocjax.pools.reading.layouts import (
     Layout,
     recognise,
 )
-from rocjax.pools.reading.sources import Source
+from rocjax.pools.reading.sources import RowSource
 from rocjax.pools.reading.text import check_depth, too_deep
 from rocjax.pools.reading.tools import preference
 from rocjax.pools.reading.tools.repeats import Repeats
@@ -57,7 +57,7 @@ class _Rows:
 class SourceReader:
     """The reading of one source. Its first row settles the layout."""
 
-    source: Source
+    source: RowSource
     layout: Layout | None
     reading: Reading
     warns: bool = True

@@ -44,7 +44,7 @@ _UNREADABLE = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class RowSource:
     """One table of rows: a file, or `data` in memory."""
 
     name: str
@@ -136,18 +136,18 @@ def _transposed(columns: Mapping[str, Any], name: str) -> list[dict[str, Any]]:
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
 
-def find_sources(source: Any, split: str | None) -> list[Source]:
+def find_sources(source: Any, split: str | None) -> list[RowSource]:
     """Resolve what the user gave into tables."""
     if isinstance(source, str | os.PathLike):
         return _named(os.fspath(source), split)
     if isinstance(source, Mapping) and hasattr(source, "with_format"):
-        return [Source("the data set", _choose(source, split, "the data set"))]
+        return [RowSource("the data set", _choose(source, split, "the data set"))]
     if isinstance(source, list) and source and not isinstance(source[0], Mapping):
         return [table for part in source for table in find_sources(part, split)]
     if isinstance(source, Mapping | list | Iterator) or any(
         hasattr(source, method) for method in ("with_format", "to_pylist", "to_dict")
     ):
-        return [Source("the data", source)]
+        return [RowSource("the data", source)]
     raise InputError(
         f"Pools cannot be read from {type(source).__name__!r}. Give a path, a Dataset, a data "
         "frame, a list of rows, or named arrays such as {'labels': ..., 'scores': ...}."
@@ -163,13 +163,13 @@ def _choose(splits: Mapping[str, Any], split: str | None, name: str) -> Any:
     return splits[split or names[0]]
 
 
-def _named(given: str, split: str | None) -> list[Source]:
+def _named(given: str, split: str | None) -> list[RowSource]:
     """Resolve a file, or FOLDER or OWNER/NAME with an optional [:CONFIG]:SPLIT."""
     if as_url(given):
         return _in_bucket(as_path(given))
     if is_pattern(given) and not Path(given).expanduser().exists():
         if found := matching_shards(given):
-            return list(map(Source, found))
+            return list(map(RowSource, found))
         if not Path(given.partition(":")[0]).expanduser().is_dir():
             raise InputError(f"{given}: no such file, and no file matches it as a pattern.")
     name, parts = given, list[str]()
@@ -182,7 +182,7 @@ def _named(given: str, split: str | None) -> list[Source]:
     if name and path.is_dir():
         return _from_datasets(str(path), config, split, local=True)
     if name and path.exists() and not parts:
-        return [Source(name)]
+        return [RowSource(name)]
     # A mistyped path must not turn into a request to the Hub.
     file_like = path.suffix.lower() in _JSON | _TABLES | {*COMPRESSED, ".parquet", ".txt"}
     if _HUB_NAME.fullmatch(name) and not file_like:
@@ -192,7 +192,7 @@ def _named(given: str, split: str | None) -> list[Source]:
     raise InputError(f"{given}: no such file or folder.")
 
 
-def _in_bucket(path: Path) -> list[Source]:
+def _in_bucket(path: Path) -> list[RowSource]:
     if is_pattern(path.name) and not path.exists():
         found = in_order(str(file) for file in entries(path.parent) if file.match(path.name))
     elif path.is_dir():
@@ -201,26 +201,26 @@ def _in_bucket(path: Path) -> list[Source]:
         found = [str(path)] if path.exists() else []
     if not found:
         raise InputError(f"{path}: no such file or folder.")
-    return list(map(Source, found))
+    return list(map(RowSource, found))
 
 
 def _from_datasets(
     name: str, config: str | None, split: str | None, *, local: bool
-) -> list[Source]:
+) -> list[RowSource]:
     import datasets
 
     shown = f"{name}:{split}" if split else name
     try:
         if not local:
-            return [Source(shown, datasets.load_dataset(name, config, split=split))]
+            return [RowSource(shown, datasets.load_dataset(name, config, split=split))]
         if any(Path(name, mark).exists() for mark in ("state.json", "dataset_dict.json")):
             saved = datasets.load_from_disk(name)
             chosen = _choose(saved, split, name) if isinstance(saved, Mapping) else saved
-            return [Source(shown, chosen)]
+            return [RowSource(shown, chosen)]
         # `datasets` says which files make the split, but would read a response 007 as a number.
         splits = datasets.load_dataset_builder(name, config).config.data_files
         check_all_are_read(Path(name), [file for files in splits.values() for file in files])
-        return list(map(Source, finished(_choose(splits, split, name))))
+        return list(map(RowSource, finished(_choose(splits, split, name))))
     except InputError:
         raise
     except Exception as error:  # `datasets` and its back ends share no base class

@@ -58,7 +58,7 @@ def texts():
 @pytest.mark.parametrize("name", PATTERNS)
 def test_cues_miss_no_match(texts, name, monkeypatch):
     monkeypatch.setattr(scanning, "SHORT", 0)
-    monkeypatch.setattr(scanning, "SPARSE", 0)
+    monkeypatch.setattr(scanning, "SPARSE", 1e-6)
     cued, matched = PATTERNS[name], 0
     for text in texts:
         expected = [match.span() for match in cued.pattern.finditer(text)]

@@ -5,14 +5,14 @@ It works on the score columns of pools, knows no model and imports no JAX.
 
 from rocjax.evaluation.figures.accuracy import (
     plot_differences,
+    plot_groups,
     plot_held_out,
     plot_methods,
+    plot_rules,
     plot_samples_needed,
     plot_scaling,
 )
-from rocjax.evaluation.figures.groups import plot_groups
 from rocjax.evaluation.figures.roc import plot_budget_weights, plot_query, plot_roc
-from rocjax.evaluation.figures.rules import plot_rules
 from rocjax.evaluation.figures.style import (
     budget_axis,
     figure_style,

@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
-import html
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rocjax.evaluation.report import groups
-from rocjax.evaluation.report.folder import check_folder, save_report
-from rocjax.evaluation.report.long_form import Record, records
-from rocjax.evaluation.report.summary import main_tables, terminal_text, warnings
-from rocjax.evaluation.report.target import statement
+from rocjax.evaluation.figures.column import DPI
+from rocjax.evaluation.figures.style import figure_png
+from rocjax.evaluation.report import summary, tables
+from rocjax.evaluation.report.csv_files import LONG_FORM, csv_files, long_form
+from rocjax.evaluation.report.folder import check_folder, figure_files, text_file, write_folder
+from rocjax.evaluation.report.page import Section, render_page
+from rocjax.evaluation.report.sections import figures, page_sections
 from rocjax.evaluation.statistics.groups import check_fields, field_values, group_pools, members
 from rocjax.evaluation.statistics.measure import measure
 from rocjax.evaluation.statistics.measured import MeasuredPools, measured_pools
@@ -32,9 +33,9 @@ from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import mapped
 from rocjax.selection.costs import Costs
 from rocjax.support.errors import InputError, check_known
-from rocjax.support.files import PathLike, claim_output
+from rocjax.support.files import PathLike, claim_output, write_json
 from rocjax.support.intervals import EXACT_LEVEL, LEVEL
-from rocjax.support.tables import Table
+from rocjax.support.tables import html_paragraphs, write_csv
 from rocjax.support.words import counted
 
 if TYPE_CHECKING:
@@ -71,11 +72,10 @@ class Evaluation:
         """Summarise the result for a terminal.
 
         Returns:
-            Any warnings, what to deploy and which verifier leads, then Best-of-N accuracy by
-            verifier and budget, and the same for any groups.
+            Any warnings, Best-of-N accuracy by verifier and budget, which verifier leads and what
+            to deploy, and then the table for any groups.
         """
-        stats = self.statistics
-        return terminal_text(stats, _group_tables(stats))
+        return summary.terminal_text(self.statistics)
 
     def __str__(self) -> str:
         return self.table()
@@ -92,11 +92,8 @@ class Evaluation:
 
     def _repr_html_(self) -> str:
         stats = self.statistics
-        said = [*warnings(stats.findings), *statement(stats)]
-        tables = [*main_tables(stats).values(), *_group_tables(stats)]
-        return "".join(
-            [*(f"<p>{html.escape(text)}</p>" for text in said), *(t.html() for t in tables)]
-        )
+        said = html_paragraphs([*summary.warnings(stats.findings), *summary.target_notes(stats)])
+        return said + "".join(table.html() for table in summary.all_tables(stats))
 
     def to_frame(self) -> "pandas.DataFrame":
         """Give the results in long form, with one number and its interval in each row.
@@ -107,7 +104,7 @@ class Evaluation:
         """
         import pandas
 
-        frame = pandas.DataFrame(list(records(self.statistics)), columns=list(Record._fields))
+        frame = pandas.DataFrame(long_form(self.statistics), columns=LONG_FORM)
         return frame.astype({"runs": "Int64", "n": "Int64"})
 
     def group(self, field: str, value: Any) -> "Evaluation":
@@ -124,7 +121,7 @@ class Evaluation:
         check_known(field, fields, f"There are no groups by {field!r}.")
         check_known(value, fields[field], f"{field} has no value {value!r}.")
         group = members(self._measured, field)[value]
-        pools = mapped(lambda own: own.of(self.pools), group)
+        pools = mapped(lambda member: member.of(self.pools), group)
         metrics = group_metrics(self.metrics, field, value)
         return _evaluation(pools, metrics, group_pools(self._measured, group))
 
@@ -143,6 +140,7 @@ class Evaluation:
         title: str = "How the verifiers scale",
         note: str = "",
         queries: Sequence[str] = (),
+        sections: Sequence[Section] = (),
         overwrite: bool = False,
     ) -> Path:
         """Write report.html, metrics.json, figures/ and tables/.
@@ -154,16 +152,27 @@ class Evaluation:
             title: The page's heading.
             note: A paragraph under it, such as where the data came from.
             queries: The ids of the queries to draw. The page can show any other too.
+            sections: Further sections, which follow the opening figure and table.
             overwrite: Also replace files of the report's names that no report wrote.
 
         Returns:
             The path of the page.
         """
+        out, stats, queries = Path(out), self.statistics, list(dict.fromkeys(_as_list(queries)))
         check_folder(out, overwrite=overwrite)
-        with claim_output(Path(out), folder=True):
-            return save_report(
-                self, self.metrics, Path(out), title, note, _as_list(queries), overwrite
-            )
+        with claim_output(out, folder=True):
+            plots = figures(self, queries)
+            pngs = {name: figure_png(figure, dpi=DPI) for name, figure in plots.items()}
+            files = figure_files(plots, pngs)
+            files["metrics.json"] = lambda path: write_json(path, self.metrics)
+            for name, (header, rows) in csv_files(self._measured, stats).items():
+                files[f"tables/{name}.csv"] = functools.partial(write_csv, header=header, rows=rows)
+            for name, table in tables.latex_tables(stats).items():
+                files[f"tables/{name}.tex"] = text_file(table.latex())
+            lead = [text for text in (note, summary.describe_data(stats)) if text]
+            page = render_page(title, page_sections(self, pngs, queries, sections), lead=lead)
+            write_folder(out, files | {"report.html": text_file(page)}, overwrite)
+        return out / "report.html"
 
 
 def evaluate(
@@ -285,10 +294,6 @@ def _evaluation(
     result = Evaluation(pools, metrics)
     vars(result)["_measured"] = measured  # so that a report does not read the text again
     return result
-
-
-def _group_tables(stats: Statistics) -> list[Table]:
-    return [table for field in stats.groups or () for table in groups.tables(field, stats).values()]
 
 
 def _with_step_prices(

@@ -190,7 +190,7 @@ def test_pools_with_answers_and_no_scores_get_a_vote_and_pass_at_n(cli, tmp_path
     page = (tmp_path / "report.html").read_text()
     assert page.index("Prompts repeat") < page.index("What to deploy") and "<b>" not in page
     with pytest.raises(InputError, match="had no scores"):
-        plot_scaling(evaluate(pools, budgets=[1]))
+        plot_scaling(evaluate(pools, budgets=[1]), ["good"])
 
 
 @pytest.mark.parametrize("command", [["eval"], ["plan", "--budget", 2]])

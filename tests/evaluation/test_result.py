@@ -35,7 +35,7 @@ def test_the_first_release_s_metrics_keep_their_values_and_still_make_a_report(t
     del then["rocjax_version",]
     assert {path: now[path] for path in then} == pytest.approx(then)
     page = Evaluation(pools, metrics).save(tmp_path).read_text()
-    assert "includes the bias of a small pool" in page and "What to deploy" not in page
+    assert "predicts BoN cannot be told" in page and "What to deploy" not in page
 
 
 def test_metrics_leave_out_what_does_not_apply_and_keep_what_is_null():

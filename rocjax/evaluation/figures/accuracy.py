@@ -1,12 +1,6 @@
-"""Accuracy against budget. Each function takes an `Evaluation` and returns a Matplotlib figure.
+"""Figures of an evaluation's accuracies. Each takes an `Evaluation` and returns a figure."""
 
-`verifiers` names those to draw in colour. By default that is all of them, or the six leaders when
-there are more; where it helps, the others are drawn in grey.
-"""
-
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,58 +8,69 @@ from matplotlib.figure import Figure
 
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import (
+    DARK_GREY,
     GREY,
     Names,
+    Style,
     budget_axis,
-    line_style,
+    run_styles,
     safe_label,
     series_style,
     verifier_styles,
+    with_others,
 )
 from rocjax.evaluation.statistics.methods import METHODS, Point
-from rocjax.evaluation.statistics.prediction import HeldOut
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
-from rocjax.evaluation.statistics.simulation import Floats
-from rocjax.support.errors import check_known
+from rocjax.selection.rule import KINDS
+from rocjax.support.errors import InputError, check_known
 
-_Styles = Mapping[str, dict[str, Any]]
-_SOLID: dict[str, Any] = {"linestyle": "-"}
+_MOST_GROUPS = 45
+_TALLEST = 7.5  # inches
+_SCALING = {
+    "bon": ("Best-of-N, without replacement", "N"),
+    "rs": ("Rejection sampling, per query (oracle)", "expected samples"),
+}
+# A rule and its early-stopping version share a colour.
+_FAMILIES = {"capped_rs": "bon"} | {k: k.removeprefix("early_") for k in KINDS if "early_" in k}
 
 
-def plot_scaling(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = None) -> Figure:
-    """Mean accuracy against budget, for BoN without replacement and for per-query RS.
+def plot_scaling(
+    evaluation: Evaluated,
+    verifiers: Names = None,
+    *,
+    methods: Sequence[str] = ("bon", "rs"),
+    ax: Ax = None,
+) -> Figure:
+    """Mean accuracy against budget, beside a random pick, the majority vote and pass@N.
 
     Args:
         evaluation: What `evaluate` returned.
         verifiers: The verifiers to draw in colour; by default all, or the six leaders.
+        methods: The panels: `bon` for BoN without replacement, and `rs` for per-query RS.
         ax: Matplotlib axes to draw in, or a list with one for each panel. Panels beyond the last
             are left out. The default is a new figure.
 
     Returns:
-        A figure with a panel for each of the two methods.
+        A figure with a panel for each method, and 95% intervals as bands.
     """
     stats = evaluation.statistics
-    styles, rows = verifier_styles(stats, verifiers, rows=True), stats.rows()
-    titles = {
-        "bon": ("Best-of-N, without replacement", "N"),
-        "rs": ("Rejection sampling, per query (oracle)", "expected samples"),
-    }
-    with panels(ax, 2, sharey=True) as drawn:
-        for axes, (method, (title, budget)) in zip(drawn, titles.items(), strict=False):
-            for name, style in styles.items():
-                points = getattr(stats.row(name), method)
-                _curve(axes, points, safe_label(name), style)
-                band = _columns((p.n, p.low, p.high) for p in points)
-                alpha = 0.13 if len(styles) < 4 else 0.06
-                axes.fill_between(*band, color=style["color"], alpha=alpha, lw=0)
-            for name in (name for name in rows if name not in styles):
-                line = _columns((p.n, p.accuracy) for p in getattr(rows[name], method))
-                axes.plot(*line, color=GREY, lw=0.4, zorder=1, label="other verifiers")
-            axes.set(title=title, ylabel=stats.noun)
-            _shaded_budget_axis(axes, stats, budget)
-        label, perfect = stats.ceiling
-        _leave_room(drawn[0], perfect[-1].accuracy)
-        _curve(drawn[0], perfect, label, {"color": "#555555", "linestyle": (0, (1, 3))})
+    styles = verifier_styles(stats, verifiers) if stats.verifiers or verifiers else {}
+    for method in methods:
+        check_known(method, _SCALING, f"There is no panel {method!r}.")
+    with panels(ax, len(methods), sharey=True) as drawn:
+        for axes, method in zip(drawn, methods, strict=False):
+            for name, style in with_others(stats, styles).items():
+                n, mean, low, high = _columns(stats.curve(name, method))
+                axes.plot(n, mean, **style)
+                if name in styles:
+                    alpha = 0.13 if len(styles) < 4 else 0.06
+                    axes.fill_between(n, low, high, color=style["color"], alpha=alpha, lw=0)
+            dashes = (0, (1, 2)), (0, (6, 2, 1, 2)), (0, (4, 2))
+            references = stats.yardsticks().items() if method == "bon" else ()
+            for (label, points), dash in zip(references, dashes, strict=False):
+                axes.plot(*_columns(points)[:2], color=DARK_GREY, ls=dash, lw=0.9, label=label)
+            axes.set(title=_SCALING[method][0], ylabel=stats.noun)
+            _shaded_budget_axis(axes, stats, _SCALING[method][1])
     return figure_of(drawn)
 
 
@@ -84,18 +89,98 @@ def plot_differences(
         A figure of the paired differences, with their 95% intervals.
     """
     stats = evaluation.statistics
-    styles = verifier_styles(stats, verifiers, rows=True)
-    (against,) = verifier_styles(stats, against or list(stats.rows())[:1], rows=True)
-    rivals = [name for name in styles if name != against]
+    styles = verifier_styles(stats, verifiers)
+    (against,) = verifier_styles(stats, against or list(stats.rows())[:1])
+    styles.pop(against, None)
     with panels(ax, height=2.4) as (axes,):
-        for i, name in enumerate(rivals):
-            pairs = [stats.gap(name, against, n) for n in stats.settings.budgets]
-            gaps = [(p.n, p.difference, p.low, p.high) for p in pairs]
-            _error_bars(axes, gaps, i - (len(rivals) - 1) / 2, safe_label(name), styles[name])
-        axes.axhline(0, color="#555555", lw=0.8)
+        for i, (name, style) in enumerate(styles.items()):
+            shift = _shift(i, len(styles))
+            gaps = (stats.gap(name, against, n) for n in stats.settings.budgets)
+            _error_bars(axes, [(p.n * shift, p.difference, p.low, p.high) for p in gaps], style)
+        axes.axhline(0, color=DARK_GREY, lw=0.8)
         axes.set_title(f"Best-of-N, minus {safe_label(against, 22)}")
         axes.set_ylabel(f"difference in {stats.noun}")
         _shaded_budget_axis(axes, stats, "N")
+    return figure_of([axes])
+
+
+def plot_groups(
+    evaluation: Evaluated,
+    field: str | None = None,
+    verifiers: Names = None,
+    *,
+    n: int | None = None,
+    ax: Ax = None,
+) -> Figure:
+    """Best-of-N for each value of a field, with 95% intervals, beside a random pick.
+
+    Args:
+        evaluation: What `evaluate` returned with `by`.
+        field: One of those fields; by default the first. Of over 45 groups, the largest are drawn.
+        verifiers: The verifiers to draw; by default all, or the six leaders.
+        n: The budget; by default the largest that most pools of every group support.
+        ax: Matplotlib axes to draw in; by default those of a new figure.
+
+    Returns:
+        A figure with a line for each group, which gives its number of queries.
+    """
+    stats = evaluation.statistics
+    if not stats.groups:
+        raise InputError("There are no groups. Evaluate with by=FIELD, or with --by FIELD.")
+    field = next(iter(stats.groups)) if field is None else field
+    check_known(field, stats.groups, f"There are no groups by {field!r}.")
+    styles, budgets = verifier_styles(stats, verifiers), stats.settings.budgets
+    if n is not None and n not in budgets:
+        raise InputError(f"The budget {n} was not evaluated. The budgets are {budgets}.")
+    every = stats.groups[field]
+    largest = sorted(every, key=lambda value: -every[value].data.queries)[:_MOST_GROUPS]
+    values = [value for value in every if value in largest]
+    groups, places = [every[value] for value in values], np.arange(len(values))
+    at = min(group.largest_supported for group in groups) if n is None else budgets.index(n)
+    with panels(ax, height=min(1 + len(groups) * (0.17 + 0.05 * len(styles)), _TALLEST)) as (axes,):
+        for i, (name, style) in enumerate(styles.items()):
+            _, mean, low, high = _columns(group.row(name).bon[at] for group in groups)
+            shifted = places + 0.7 * (i - (len(styles) - 1) / 2) / len(styles)
+            look: Style = style | {"linestyle": "", "elinewidth": 0.8}
+            axes.errorbar(mean, shifted, xerr=[mean - low, high - mean], **look)
+        axes.plot([g.data.base_rate for g in groups], places, "k|", ms=8, label="random pick")
+        lines = 1 if len(groups) > 15 else 3
+        labels = [f"{safe_label(v, 22, lines=lines)} ({every[v].data.queries:,})" for v in values]
+        axes.set_yticks(places, labels)
+        axes.set(ylim=(len(groups) - 0.5, -0.5), xlabel=f"Bo{budgets[at]} {stats.noun}")
+        axes.yaxis.grid(False)
+        axes.locator_params(axis="x", nbins=4)
+        some = f", {len(groups)} largest" if len(groups) < len(every) else ""
+        axes.set_title(f"By {safe_label(field, 24, lines=1)} (queries){some}", loc="right")
+    return figure_of([axes])
+
+
+def plot_rules(evaluation: Evaluated, *, ax: Ax = None) -> Figure:
+    """Draw accuracy against mean cost for the best rule of each kind, without replacement.
+
+    Args:
+        evaluation: What `evaluate` returned for at least two queries.
+        ax: Matplotlib axes to draw in; by default those of a new figure.
+
+    Returns:
+        A figure with a line for each kind, and the recommended rules with their 95% intervals.
+    """
+    stats = evaluation.statistics
+    if (found := stats.deployment) is None:
+        raise InputError("No rules were compared. That needs two queries and a budget that fits.")
+    fixed = [kind for kind in KINDS if kind not in _FAMILIES]
+    family = {kind: fixed.index(_FAMILIES.get(kind, kind)) for kind in found.kinds}
+    with panels(ax, height=2.7) as (axes,):
+        for kind in sorted(family, key=family.__getitem__):
+            style = series_style(family[kind]) | (_hollow("--") if kind in _FAMILIES else {})
+            points = sorted((point.cost, point.accuracy) for point in found.kinds[kind])
+            axes.plot(*np.transpose(points), label=KINDS[kind].title, **style)
+        ring = {"marker": "o", "ms": 8, "mfc": "none", "color": "black", "ls": "", "ecolor": GREY}
+        chosen = [(p.cost, p.accuracy, p.low, p.high) for p in found.recommended]
+        _error_bars(axes, chosen, ring | {"label": "recommended"})
+        axes.set(title="The best rule of each kind", ylabel=f"cross-validated {stats.noun}")
+        priced = ",\nwith the verifier's price" if found.prices else ""
+        budget_axis(axes, f"mean cost of a query in {found.unit}{priced}")
     return figure_of([axes])
 
 
@@ -111,30 +196,31 @@ def plot_methods(
 
     Args:
         evaluation: What `evaluate` returned.
-        verifiers: The verifiers to draw.
+        verifiers: The verifiers to draw. Of a row of seeds, the first run is drawn.
         methods: The methods to draw, by their keys in the metrics.
         one_run: Mark one run for each query, with its exact 90% interval, as the paper does.
         ax: Matplotlib axes to draw in, or a list with one for each panel. Panels beyond the last
             are left out. The default is a new figure.
 
     Returns:
-        A figure of accuracy against the mean number of samples.
+        A figure in which lines are exact values and hollow markers are simulated runs.
     """
     stats = evaluation.statistics
-    names = list(verifier_styles(stats, verifiers))
+    names = run_styles(stats, verifiers)
     for key in methods:
         check_known(key, METHODS, f"There is no method {key!r}.")
-    with _small_multiples(ax, len(names)) as drawn:
+    narrow = len(names) > 2
+    with panels(ax, len(names), height=2.0, columns=1 + narrow, sharey=True) as drawn:
         for axes, name in zip(drawn, names, strict=False):
             for i, (key, method) in enumerate(METHODS.items()):
                 # Every method can spend a budget of 1, so that point alone says nothing.
                 if key in methods and any(point.n > 1 for point in stats.curve(name, key)):
                     style = series_style(i) if i < len(METHODS) - 1 else {"color": GREY}
                     style["linestyle"] = "--" if method.oracle else "-"
-                    label = method.title + (" (oracle)" if method.oracle else "")
-                    _curve(axes, stats.curve(name, key), label, style, one_run=one_run)
-            axes.set_title(safe_label(name, 20 if len(names) > 2 else 36))
-            _shaded_budget_axis(axes, stats, "mean samples", narrow=len(names) > 2)
+                    style["label"] = method.title + (" (oracle)" if method.oracle else "")
+                    _with_simulation(axes, stats.curve(name, key), style, one_run)
+            axes.set_title(safe_label(name, 20 if narrow else 36))
+            _shaded_budget_axis(axes, stats, "mean samples", narrow=narrow)
             _label_left(axes, stats.noun, ax)
     return figure_of(drawn)
 
@@ -144,7 +230,7 @@ def plot_samples_needed(evaluation: Evaluated, verifiers: Names = None, *, ax: A
 
     Args:
         evaluation: What `evaluate` returned.
-        verifiers: The verifiers to draw in colour; by default all, or the six leaders.
+        verifiers: The verifiers to draw. Of a row of seeds, the first run is drawn.
         ax: Matplotlib axes to draw in, or a list with one for each panel. Panels beyond the last
             are left out. The default is a new figure.
 
@@ -152,14 +238,15 @@ def plot_samples_needed(evaluation: Evaluated, verifiers: Names = None, *, ax: A
         A figure with a histogram for each verifier.
     """
     stats = evaluation.statistics
-    styles = verifier_styles(stats, verifiers)
+    styles = run_styles(stats, verifiers)
     narrow = len(styles) > 2
-    with _small_multiples(ax, len(styles)) as drawn:
+    with panels(ax, len(styles), height=2.0, columns=1 + narrow, sharey=True) as drawn:
         for axes, (name, style) in zip(drawn, styles.items(), strict=False):
             fixed = stats.verifiers[name].fixed_thresholds[-1]
-            bins = fixed.samples_needed
-            used = max((i + 1 for i, b in enumerate(bins) if b.simulated), default=1)
-            bins, places = bins[:used], np.arange(used)
+            used = max(
+                (i + 1 for i, b in enumerate(fixed.samples_needed) if b.simulated), default=1
+            )
+            bins, places = fixed.samples_needed[:used], np.arange(used)
             axes.bar(places, [b.expected for b in bins], color=style["color"], alpha=0.55)
             runs = [b.simulated for b in bins]
             axes.plot(places, runs, "kx", label="one simulated run for each query")
@@ -170,9 +257,8 @@ def plot_samples_needed(evaluation: Evaluated, verifiers: Names = None, *, ax: A
             axes.set_xticks(ticks, labels, rotation=90 * (used > (2 if narrow else 6)))
             axes.xaxis.grid(False)
             axes.margins(y=0.12)
-            axes.set_xlabel("samples needed")
-            title = safe_label(name, 20 if narrow else 36)
-            axes.set_title(f"{title}\nthreshold {fixed.threshold:.3g}")
+            title = f"{safe_label(name, 20 if narrow else 36)}\nthreshold {fixed.threshold:.3g}"
+            axes.set(title=title, xlabel="samples needed")
             _label_left(axes, "queries", ax)
     return figure_of(drawn)
 
@@ -190,93 +276,59 @@ def plot_held_out(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = No
         A figure of the mean's error and of a single query's, for BoN and for RS.
     """
     stats = evaluation.statistics
-    styles = verifier_styles(stats, verifiers)
-    methods = {"bon": "BoN", "rs": "RS"}
+    styles, titles = verifier_styles(stats, verifiers), {"bon": "BoN", "rs": "RS"}
     with panels(ax, 4, height=1.7, columns=2, sharex=True, sharey="row") as drawn:
-        for place, (axes, method) in enumerate(zip(drawn, 2 * [*methods], strict=False)):
-            errors = {name: stats.verifiers[name].held_out[method] for name in styles}
-            (_mean_errors if place < 2 else _query_errors)(axes, errors, styles)
-            axes.set_title(f"{methods[method]}, {'the mean' if place < 2 else 'one query'}")
-            budget_axis(axes, "budget" if place > 1 or ax is not None else "", ticks=5)
+        for place, (axes, method) in enumerate(zip(drawn, 2 * [*titles], strict=False)):
+            of_mean = place < 2
+            beside = _hollow("--" if of_mean else ":") | {"lw": 0.8, "ms": 3, "label": ""}
+            for i, (name, style) in enumerate(styles.items()):
+                errors, solid = stats.row(name).held_out[method], style | {"linestyle": "-"}
+                budgets, shift = [h.n for h in errors], _shift(i, len(styles))
+                if of_mean:
+                    bars = [
+                        (h.n * shift, (e := h.unbiased or h).error, e.low, e.high) for h in errors
+                    ]
+                    _error_bars(axes, bars, solid)
+                else:
+                    axes.plot(budgets, [h.query_error for h in errors], **solid)
+                second = [h.pool_bias if of_mean else h.query_noise for h in errors]
+                axes.plot(budgets, np.array(second, float), **style | beside)
+            label = "bias of the small pool" if of_mean else "sampling noise alone"
+            axes.plot([], [], **beside | {"color": DARK_GREY, "label": label})
+            axes.axhline(0, color=DARK_GREY, lw=0.8)
+            axes.set_title(f"{titles[method]}, {'the mean' if of_mean else 'one query'}")
+            budget_axis(axes, "" if of_mean and ax is None else "budget", ticks=5)
             axes.set_xlim(0.8, 1.25 * max(2, stats.data.pool_size.max // 2))
-            _label_left(axes, "predicted − measured" if place < 2 else "RMS error", ax)
-        for axes in drawn[2:]:
-            axes.set_ylim(0, None)
+            _label_left(axes, "predicted − measured" if of_mean else "RMS error", ax)
     return figure_of(drawn)
 
 
-def _mean_errors(axes: Axes, errors: Mapping[str, list[HeldOut]], styles: _Styles) -> None:
-    for i, (name, own) in enumerate(errors.items()):
-        style = styles[name] | _SOLID
-        rows = [(h.n, (e := h.unbiased or h).error, e.low, e.high) for h in own]
-        _error_bars(axes, rows, i - (len(styles) - 1) / 2, safe_label(name), style)
-        bias = np.array([h.pool_bias for h in own], dtype=float)
-        axes.plot([h.n for h in own], bias, **style | _hollow("--"))
-    axes.plot([], [], color="#555555", label="bias of the small pool", **_hollow("--"))
-    axes.axhline(0, color="#555555", lw=0.8)
+def _hollow(dashes: str) -> Style:
+    return {"linestyle": dashes, "markerfacecolor": "white"}
 
 
-def _query_errors(axes: Axes, errors: Mapping[str, list[HeldOut]], styles: _Styles) -> None:
-    for name, own in errors.items():
-        n, style = [h.n for h in own], styles[name] | _SOLID
-        axes.plot(n, [h.query_error for h in own], **style)
-        axes.plot(n, [h.query_noise for h in own], **style | _hollow(":"))
-    axes.plot([], [], color="#555555", label="sampling noise alone", **_hollow(":"))
+def _shift(index: int, count: int) -> float:
+    """The factor that moves a series sideways on a budget axis, so that bars do not overlap."""
+    return 1.035 ** (index - (count - 1) / 2)
 
 
-def _hollow(dashes: str) -> dict[str, Any]:
-    return {"linestyle": dashes, "lw": 0.8, "markerfacecolor": "white", "markersize": 3}
+def _columns(points: Iterable[Point]) -> np.ndarray:
+    return np.array([(p.n, p.accuracy, p.low, p.high) for p in points], float).T
 
 
-def plot_references(evaluation: Evaluated) -> Figure:
-    """The majority vote and pass@N, for pools with no scores."""
-    stats = evaluation.statistics
-    curves = [("majority vote, with replacement", stats.references["majority_vote"]), stats.ceiling]
-    with panels(None) as (axes,):
-        for i, (title, points) in enumerate(curves):
-            rows = [(p.n, p.accuracy, p.low, p.high) for p in points]
-            _error_bars(axes, rows, i - 0.5, title, line_style(i))
-        axes.set(title="Without a verifier", ylabel=stats.noun)
-        _shaded_budget_axis(axes, stats, "N")
-    return figure_of([axes])
-
-
-def _columns(rows: Iterable[Sequence[float]]) -> Floats:
-    return np.array(list(rows), dtype=float).T
-
-
-def _curve(
-    axes: Axes, points: Sequence[Point], label: str, style: dict[str, Any], *, one_run: bool = False
-) -> None:
-    """Exact values as a line, and any simulation of the same rule as hollow markers."""
-    line = {key: value for key, value in style.items() if key != "marker"}
-    runs = {p.n: p.one_run if one_run else p.simulated for p in points}
-    simulated = [(n, run.accuracy, run.low, run.high) for n, run in runs.items() if run]
-    exact = [p.n for p in points], [p.accuracy for p in points]
-    if not simulated:
-        axes.plot(*exact, label=label, **style)
-    else:
-        axes.plot(*exact, **line)
-        axes.plot([], [], label=label, markerfacecolor="white", **style)
-        n, mean, low, high = _columns(simulated)
-        marks = {"color": style["color"], "marker": style["marker"], "markerfacecolor": "white"}
-        yerr = [mean - low, high - mean] if one_run else None
-        axes.errorbar(n, mean, yerr, ls="", lw=1, zorder=3, **marks)
-
-
-def _leave_room(axes: Axes, reference: float) -> None:
-    """Fix the y axis a little above what is drawn, so that a far reference does not squash it."""
-    low, high = axes.get_ylim()
-    axes.set_ylim(low, max(high, min(high + (high - low) / 4, reference + (high - low) / 30)))
-
-
-def _error_bars(
-    axes: Axes, rows: Sequence[Sequence[float]], shift: float, label: str, style: dict[str, Any]
-) -> None:
-    """Rows of budget, mean, low and high, moved sideways so that the series do not overlap."""
+def _error_bars(axes: Axes, rows: Sequence[Sequence[float]], style: Style) -> None:
+    """Draw rows of x, mean, low and high."""
     if rows:
-        n, mean, low, high = _columns(rows)
-        axes.errorbar(n * 1.035**shift, mean, [mean - low, high - mean], lw=1, label=label, **style)
+        x, mean, low, high = np.transpose(rows)
+        axes.errorbar(x, mean, [mean - low, high - mean], lw=1, **style)
+
+
+def _with_simulation(axes: Axes, points: Sequence[Point], style: Style, one_run: bool) -> None:
+    """Exact values as a line, and any simulation of the same rule as hollow markers."""
+    runs = {p.n: run for p in points if (run := p.one_run if one_run else p.simulated)}
+    axes.plot(*_columns(points)[:2], **style | ({"markevery": [], "mfc": "white"} if runs else {}))
+    marks = style | _hollow("") | {"label": "", "zorder": 3, "ecolor": None if one_run else "none"}
+    _error_bars(axes, [(n, run.accuracy, run.low, run.high) for n, run in runs.items()], marks)
 
 
 def _shaded_budget_axis(axes: Axes, stats: Statistics, label: str, *, narrow: bool = False) -> None:
@@ -290,13 +342,8 @@ def _shaded_budget_axis(axes: Axes, stats: Statistics, label: str, *, narrow: bo
     axes.set_xlim(left, right)
 
 
-def _small_multiples(ax: Ax, count: int) -> AbstractContextManager[list[Axes]]:
-    narrow = count > 2
-    return panels(ax, count, height=1.9 if narrow else 2.2, columns=1 + narrow, sharey=True)
-
-
 def _label_left(axes: Axes, label: str, ax: Ax) -> None:
-    """In a figure of our own, a row of panels shares its y axis."""
+    """In a new figure, a row of panels shares its y axis."""
     place = axes.get_subplotspec()
     if ax is not None or place is None or place.is_first_col():
         axes.set_ylabel(label)

@@ -1,7 +1,6 @@
 """The figures that show ROC curves: of one query, of the data set, and what a budget weighs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +8,16 @@ from matplotlib.figure import Figure
 
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import (
+    DARK_GREY,
     GREY,
     Names,
+    Style,
     budget_axis,
+    run_styles,
     safe_label,
     series_style,
     verifier_styles,
+    with_others,
 )
 from rocjax.evaluation.statistics import simulation
 from rocjax.evaluation.statistics.measured import MeasuredPool, MeasuredPools
@@ -32,6 +35,10 @@ from rocjax.support.errors import InputError
 from rocjax.theory import Ranking, roc_curve
 
 QUERY_RUNS = 1000
+_METHOD_STYLES: dict[str, Style] = {
+    "RS": {"linestyle": "-"},
+    "BoN": {"linestyle": "--", "marker": "x"},
+}
 
 
 def plot_query(
@@ -47,7 +54,7 @@ def plot_query(
     Args:
         evaluation: What `evaluate` returned.
         query: The query's id; by default one with both classes and a typical AUROC.
-        verifiers: The verifiers to draw.
+        verifiers: The verifiers to draw. Of a row of seeds, the first run is drawn.
         by_verifier: After the ROC curve, give each verifier a panel with both RS and BoN.
         ax: Matplotlib axes to draw in, or a list with one for each panel. Panels beyond the last
             are left out. The default is a new figure.
@@ -57,26 +64,16 @@ def plot_query(
         ROC curve only with a threshold.
     """
     pools, stats = evaluation._measured, evaluation.statistics
-    styles, best = verifier_styles(stats, verifiers), stats.standings()[0]
-    index = typical_query(pools, best) if query is None else find_query(pools, query)
-    return draw_query(pools[index], styles, stats.noun, by_verifier, ax)
-
-
-def draw_query(
-    pool: MeasuredPool,
-    styles: dict[str, dict[str, Any]],
-    noun: str,
-    by_verifier: bool = False,
-    ax: Ax = None,
-) -> Figure:
-    """Draw one pool's panels."""
-    rng = np.random.default_rng(0)
+    styles, rng = run_styles(stats, verifiers), np.random.default_rng(0)
+    index = (
+        typical_query(pools, stats.standings()[0]) if query is None else find_query(pools, query)
+    )
+    pool, has_roc = pools[index], pools[index].labels is not None
     curves = {name: _query_curves(pool, name, rng) for name in styles}
     shown = {"Rejection sampling": [(name, "RS") for name in styles]}
     shown["Best-of-N"] = [(name, "BoN") for name in styles]
     if by_verifier:
         shown = {name: [(name, "RS"), (name, "BoN")] for name in styles}
-    has_roc = pool.labels is not None
     low, high = (pool.values.min(), pool.values.max()) if pool.graded else (0, 1)
     margin = 0.03 * ((high - low) or 1)
     with panels(ax, has_roc + len(shown), height=1.9) as drawn:
@@ -84,24 +81,18 @@ def draw_query(
             _query_roc(drawn[0], pool, styles, labelled=len(drawn) == 1)
         for axes, (title, lines) in zip(drawn[has_roc:], shown.items(), strict=False):
             for name, method in lines:
-                line, (exact, simulated) = dict(styles[name]), curves[name][method]
+                style, (exact, simulated) = styles[name] | {"mfc": "white"}, curves[name][method]
                 if by_verifier:
-                    line |= (
-                        {"linestyle": "-"} if method == "RS" else {"linestyle": "--", "marker": "x"}
-                    )
-                axes.plot(*exact, color=line["color"], ls=line["linestyle"])
-                axes.plot(*simulated, line["marker"], color=line["color"], mfc="white")
-                label = safe_label(name) + (f", {method}" if by_verifier else "")
-                axes.plot([], [], markerfacecolor="white", label=label, **line)
-            query = "" if has_roc else f": {safe_label(pool.id, 20)}"
-            axes.set(
-                title=safe_label(title) + query, ylabel=noun, ylim=(low - margin, high + margin)
-            )
+                    style |= _METHOD_STYLES[method] | {"label": f"{style['label']}, {method}"}
+                axes.plot(*exact, markevery=[], **style)
+                axes.plot(*simulated, **style | {"linestyle": "", "label": ""})
+            axes.set_title(safe_label(title) + ("" if has_roc else f": {safe_label(pool.id, 20)}"))
+            axes.set(ylabel=stats.noun, ylim=(low - margin, high + margin))
             budget_axis(axes, "expected samples")
     return figure_of(drawn)
 
 
-def _query_curves(pool: MeasuredPool, name: str, rng: np.random.Generator) -> dict[str, Any]:
+def _query_curves(pool: MeasuredPool, name: str, rng: np.random.Generator) -> dict[str, tuple]:
     """For RS and BoN, the exact and the simulated curve."""
     largest = max(len(pool), 2)
     costs = np.geomspace(1, largest, 120)
@@ -119,17 +110,12 @@ def _query_curves(pool: MeasuredPool, name: str, rng: np.random.Generator) -> di
     }
 
 
-def _query_roc(
-    axes: Axes, pool: MeasuredPool, styles: dict[str, dict[str, Any]], *, labelled: bool
-) -> None:
+def _query_roc(axes: Axes, pool: MeasuredPool, styles: dict[str, Style], *, labelled: bool) -> None:
     labels = pool.need("labels")
     if 0 < labels.sum() < len(pool):
         for name, style in styles.items():
-            curve, label = (
-                roc_curve(pool.column(name), labels),
-                safe_label(name) if labelled else "",
-            )
-            axes.plot(curve.fpr, curve.tpr, markevery=0.25, mfc="white", label=label, **style)
+            curve, label = roc_curve(pool.column(name), labels), {} if labelled else {"label": ""}
+            axes.plot(curve.fpr, curve.tpr, markevery=0.25, mfc="white", **style | label)
     else:
         axes.text(0.5, 0.6, "one class: no curve", ha="center")
     _roc_axes(axes, safe_label(pool.id))
@@ -148,28 +134,17 @@ def plot_roc(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = None) -
     Returns:
         A figure with these two panels. Rewards have the first only with a threshold.
     """
-    stats = evaluation.statistics
-    styles = verifier_styles(stats, verifiers)
-    pools = evaluation._measured
+    pools, stats = evaluation._measured, evaluation.statistics
     has_roc, shares = pools[0].labels is not None, _shares(pools)
     with panels(ax, has_roc + 1) as drawn:
-        for name in dict.fromkeys([*styles, *stats.verifiers]):
-            line: dict[str, Any] = {
-                "color": GREY,
-                "lw": 0.4,
-                "zorder": 1,
-                "label": "other verifiers",
-            }
-            if name in styles:
-                line = styles[name] | {"markevery": 0.25, "label": safe_label(name)}
-            if has_roc and (curve := _mean_roc(pools, name, shares)):
-                drawn[0].plot(*curve, **line)
+        for name, style in with_others(stats, verifier_styles(stats, verifiers)).items():
+            runs = stats.row(name).runs
+            if stats.row(name).auroc:
+                drawn[0].plot(*_mean_roc(pools, runs, shares), markevery=0.25, **style)
             for axes in drawn[has_roc:]:
-                by_rank = np.diff(_accepted(rank_pools(pools, name), shares).mean(0)) / np.diff(
-                    shares
-                )
-                edges = np.maximum(shares, shares[1] / 2)
-                axes.plot(edges, [*by_rank, by_rank[-1]], drawstyle="steps-post", **line)
+                total = np.mean([_accepted(rank_pools(pools, run), shares) for run in runs], (0, 1))
+                by_rank, edges = np.diff(total) / np.diff(shares), np.maximum(shares, shares[1] / 2)
+                axes.plot(edges, [*by_rank, by_rank[-1]], ds="steps-post", markevery=0.25, **style)
         if has_roc:
             _roc_axes(drawn[0], "Mean ROC curve")
         for axes in drawn[has_roc:]:
@@ -198,7 +173,7 @@ def plot_budget_weights(
         A figure of the weights, and of where they fall on the verifier's mean ROC curve.
     """
     stats = evaluation.statistics
-    (name,) = verifier_styles(stats, [verifier or stats.standings()[0]])
+    (name,) = verifier_styles(stats, verifier or list(stats.rows())[:1])
     if budgets is None:
         every = [n for n in stats.settings.budgets if n > 1] or [1]
         budgets = sorted({every[0], every[len(every) // 2], every[-1]})
@@ -208,29 +183,23 @@ def plot_budget_weights(
     has_roc, shares = pools[0].labels is not None, _shares(pools)
     u = np.geomspace(0.05 / max(budgets), 1, 300)
     with panels(ax, has_roc + 1) as drawn:
-        if has_roc and (curve := _mean_roc(pools, name, shares)):
-            fpr, tpr = curve
-            drawn[0].plot(fpr, tpr, color=GREY)
+        if stats.row(name).auroc:
+            curve = _mean_roc(pools, stats.row(name).runs, shares)
+            drawn[0].plot(*curve, color=GREY)
             for i, n in enumerate(budgets):
                 stretch = np.linspace(0, 1 - 0.1 ** (1 / n), 200)
-                along = np.interp(stretch, shares, fpr), np.interp(stretch, shares, tpr)
-                end: dict[str, Any] = {
-                    "markevery": [-1],
-                    "markersize": 7,
-                    "mfc": "white",
-                    "zorder": 3 - i / 100,
-                }
-                drawn[0].plot(*along, lw=0, label=f"budget {n}", **series_style(i), **end)
-                drawn[0].plot(*along, color=series_style(i)["color"], lw=1.5 + 1.5 * i)
+                along = (np.interp(stretch, shares, rates) for rates in curve)
+                end: Style = series_style(i) | {"markevery": [-1], "ms": 6, "mfc": "white"}
+                drawn[0].plot(*along, lw=1.5 + 0.5 * i, label=f"budget {n}", **end)
         if has_roc:
             _roc_axes(drawn[0], f"Where 90% of BoN's weight lies:\n{safe_label(name)}")
         for axes in drawn[has_roc:]:
             for i, n in enumerate(budgets):
-                style: dict[str, Any] = series_style(i) | {"markevery": 0.2, "mfc": "white"}
+                style: Style = series_style(i) | {"markevery": 0.2, "mfc": "white"}
                 axes.plot(u, 1 - (1 - u) ** n, label=f"budget {n}", **style)
                 axes.plot(u, np.minimum(u * n, 1), "--", color=style["color"])
-            axes.plot([], [], color="#555555", label="BoN")
-            axes.plot([], [], "--", color="#555555", label="RS")
+            axes.plot([], [], color=DARK_GREY, label="BoN")
+            axes.plot([], [], "--", color=DARK_GREY, label="RS")
             axes.set(title="Weight on the top share u of a pool", ylabel="cumulative weight")
             _share_axis(axes, u[0])
     return figure_of(drawn)
@@ -247,13 +216,13 @@ def _accepted(ranking: Ranking, shares: Floats) -> Floats:
     return np.pad(ranking.rs(1 / shares[1:]) * shares[1:], ((0, 0), (1, 0)))
 
 
-def _mean_roc(pools: MeasuredPools, verifier: str, shares: Floats) -> tuple[Floats, Floats] | None:
-    """The mean F and T of the queries with both classes, if there are any."""
-    ranking = rank_labels(pools, verifier)
-    if not (mixed := (ranking.base_rate > 0) & (ranking.base_rate < 1)).any():
-        return None
-    correct, base = _accepted(ranking, shares)[mixed], ranking.base_rate[mixed, None]
-    return ((shares - correct) / (1 - base)).mean(axis=0), (correct / base).mean(axis=0)
+def _mean_roc(pools: MeasuredPools, runs: Sequence[str], shares: Floats) -> Floats:
+    """`[2, shares]`: the mean F and T of the queries with both classes."""
+    rankings = [rank_labels(pools, run) for run in runs]
+    base = rankings[0].base_rate
+    mixed = (base > 0) & (base < 1)
+    correct = np.mean([_accepted(ranking, shares)[mixed] for ranking in rankings], axis=0)
+    return np.mean([(shares - correct) / (1 - base[mixed, None]), correct / base[mixed, None]], 1)
 
 
 def _roc_axes(axes: Axes, title: str) -> None:

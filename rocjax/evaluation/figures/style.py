@@ -25,10 +25,11 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (8, 2)))
-GREY = "#9A9A9A"
+GREY, DARK_GREY = "#9A9A9A", "#555555"
 MAX_HIGHLIGHTED = 6  # verifiers that a figure can tell apart
 
 Names = Sequence[str] | None
+Style = dict[str, Any]  # the keywords of a Matplotlib call
 
 _SETTINGS: dict[Any, Any] = {
     "axes.grid": True,
@@ -107,32 +108,38 @@ def series_style(index: int) -> dict[str, Any]:
 
 
 def highlighted(stats: Statistics) -> list[str]:
-    """The verifiers that figures draw in colour: all, or those that lead anywhere and the next."""
-    if len(stats.verifiers) <= MAX_HIGHLIGHTED:
-        return list(stats.verifiers)
-    order = stats.standings()
-    leaders = [best.verifier for best in stats.comparisons.best if not best.tied]
+    """The rows that figures draw in colour: all, or those that lead anywhere and the next."""
+    order = list(stats.rows())
+    if len(order) <= MAX_HIGHLIGHTED:
+        return list(stats.seeds.rows if stats.seeds else stats.verifiers)
+    leaders = [best.verifier for best in stats.compared.best if not best.tied]
     return sorted(list(dict.fromkeys(leaders + order))[:MAX_HIGHLIGHTED], key=order.index)
 
 
-def verifier_styles(
-    stats: Statistics, verifiers: Names = None, *, rows: bool = False
-) -> dict[str, dict[str, Any]]:
-    """The verifiers to draw, each with its colour, marker and dashes.
-
-    With `rows`, several seeds that are one row of the main table are drawn as one.
-    """
+def verifier_styles(stats: Statistics, verifiers: Names | str = None) -> dict[str, Style]:
+    """The rows or single runs to draw, each with its label, colour, marker and dashes."""
     if not stats.verifiers:
         raise InputError("This figure shows verifiers, but the pools had no scores.")
-    known = [*stats.verifiers, *(stats.rows() if rows else ())]
-    default = list(stats.rows())[:MAX_HIGHLIGHTED] if rows and stats.seeds else highlighted(stats)
-    names = [verifiers] if isinstance(verifiers, str) else verifiers or default
+    names = [verifiers] if isinstance(verifiers, str) else verifiers or highlighted(stats)
     for name in names:
+        known = [*stats.verifiers, *stats.rows()]
         check_known(name, known, f"The verifier {name!r} was not evaluated.")
-    return {name: line_style(i) for i, name in enumerate(names)}
+    return {name: line_style(i) | {"label": safe_label(name)} for i, name in enumerate(names)}
 
 
-def line_style(index: int) -> dict[str, Any]:
+def run_styles(stats: Statistics, verifiers: Names) -> dict[str, Style]:
+    """The same for a figure of single runs, in which a row's first run stands for it."""
+    names = verifier_styles(stats, verifiers)
+    return verifier_styles(stats, [stats.row(name).runs[0] for name in names])
+
+
+def with_others(stats: Statistics, styles: dict[str, Style]) -> dict[str, Style]:
+    """Add the remaining rows, as thin grey lines."""
+    faint = {"color": GREY, "lw": 0.4, "zorder": 1, "label": "other verifiers"}
+    return styles | {name: faint for name in stats.rows() if name not in styles}
+
+
+def line_style(index: int) -> Style:
     """`series_style` with dashes, so that lines differ without colour and without markers."""
     style = series_style(index) | {"linestyle": DASHES[index % len(DASHES)]}
     # At this size a thick plus looks like a diamond.
@@ -234,10 +241,10 @@ def legend_shape(labels: Sequence[str], width: float) -> tuple[int, float]:
     em = font.get_size_in_points() / 72
     lines = [label.split("\n") for label in labels]
     # An entry takes about five times the font's size, and over half of it for each character.
-    widths = [em * (4.6 + 0.56 * max(map(len, own))) for own in lines]
+    widths = [em * (4.6 + 0.56 * max(map(len, entry))) for entry in lines]
     for rows in range(1, len(labels) + 1):
         columns = np.array_split(widths, -(-len(labels) // rows))
         if sum(column.max() for column in columns) <= width:
             break
-    heights = np.array_split([0.5 + 1.1 * len(own) for own in lines], len(columns))
+    heights = np.array_split([0.5 + 1.1 * len(entry) for entry in lines], len(columns))
     return len(columns), em * max(column.sum() for column in heights)

@@ -3,30 +3,35 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import is_dataclass
-from typing import Any
 
 import numpy as np
 
-from rocjax.evaluation.report.long_form import Record, records
+from rocjax.evaluation.report.tables import beside
 from rocjax.evaluation.statistics import prediction
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import METHODS
 from rocjax.evaluation.statistics.queries import flatten_pools, rank_labels, rank_pools
 from rocjax.evaluation.statistics.results import Statistics
 
-CsvFile = tuple[list[str], Iterable[Sequence[Any]]]
+CsvFile = tuple[list[str], Iterable[Sequence[object]]]
+
+LONG_FORM = ["field", "group", "queries", "verifier", "runs", "method", "n", "measure"]
+LONG_FORM += ["value", "low", "high"]
+_F1 = ("cross_validated", "fixed")
 
 
 def csv_files(pools: MeasuredPools, stats: Statistics) -> dict[str, CsvFile]:
     """The header and rows of each file, by name."""
     verifiers = stats.verifiers.items()
-    curves = [*((name, own.methods) for name, own in verifiers), ("", stats.references)]
-    thresholds = [(name, fixed) for name, own in verifiers for fixed in own.fixed_thresholds]
+    curves = [*((name, verifier.methods) for name, verifier in verifiers), ("", stats.references)]
+    thresholds = [
+        (name, fixed) for name, verifier in verifiers for fixed in verifier.fixed_thresholds
+    ]
     files = {
         "bon": _table(
             {"verifier": name} | vars(point) | vars(support)
-            for name, own in verifiers
-            for point, support in zip(own.methods["bon"], stats.data.budgets, strict=True)
+            for name, verifier in verifiers
+            for point, support in zip(verifier.methods["bon"], stats.data.budgets, strict=True)
         ),
         "methods": _table(
             {"verifier": name, "method": key, "oracle": bool(method.oracle)} | vars(point)
@@ -49,13 +54,18 @@ def csv_files(pools: MeasuredPools, stats: Statistics) -> dict[str, CsvFile]:
         ),
         "held-out": _table(
             {"verifier": name, "method": method} | vars(error)
-            for name, own in verifiers
-            for method, errors in own.held_out.items()
+            for name, verifier in verifiers
+            for method, errors in verifier.held_out.items()
             for error in errors
         ),
         "verifiers": _table(
-            {"verifier": name, "auroc": own.auroc, "peak": own.peak, "limit": own.limit}
-            for name, own in verifiers
+            {
+                "verifier": name,
+                "auroc": verifier.auroc,
+                "peak": verifier.peak,
+                "limit": verifier.limit,
+            }
+            for name, verifier in verifiers
         ),
     }
     if stats.verifiers:
@@ -67,10 +77,45 @@ def csv_files(pools: MeasuredPools, stats: Statistics) -> dict[str, CsvFile]:
         "base_rate": "mean_reward" if stats.target.graded else "base_rate",
     }
     return {
-        name: ([re.sub("|".join(words), lambda w: words[w[0]], own) for own in header], rows)
+        name: ([re.sub("|".join(words), lambda w: words[w[0]], key) for key in header], rows)
         for name, (header, rows) in files.items()
         if header
-    } | {"results": (list(Record._fields), records(stats))}
+    } | {"results": (LONG_FORM, long_form(stats))}
+
+
+def long_form(stats: Statistics, field: str = "all", group: str = "all") -> Iterator[list[object]]:
+    """The rows of `LONG_FORM`, each with one number: first for all queries, then for each group."""
+    for name, method, n, measure, *values in _measurements(stats):
+        queries = beside(stats).get(measure, stats.data).queries
+        runs = None if name is None else len(stats.row(name).runs) if method not in _F1 else 1
+        yield [field, group, queries, name, runs, method, n, measure, *values]
+    for field, groups in (stats.groups or {}).items():
+        for group, part in groups.items():
+            yield from long_form(part, field, group)
+
+
+def _measurements(stats: Statistics) -> Iterator[tuple]:
+    """The verifier, method, budget and measure of each number, and then its value and interval."""
+
+    def curve(name: str | None, method: str, points: Iterable, measure: str = stats.noun) -> list:
+        return [(name, method, p.n, measure, p.accuracy, p.low, p.high) for p in points]
+
+    for name in dict.fromkeys([*stats.rows(), *stats.verifiers]):
+        for method, points in stats.row(name).methods.items():
+            yield from curve(name, method, points)
+        if area := stats.row(name).auroc:
+            yield name, None, None, "auroc", area.mean, area.low, area.high
+    for method, points in stats.references.items():
+        yield from curve(None, method, points)
+    yield from curve(None, "recommended", stats.deployment.recommended if stats.deployment else ())
+    for measure, found in beside(stats).items():
+        for name, points in found.bon.items():
+            yield from curve(name, "bon", points, measure)
+        yield from curve(None, "pass_at_n", found.pass_at_n, measure)
+    for name, steps in (stats.steps or {}).items():
+        for method in _F1:
+            if f1 := getattr(steps.first_error, method, None):
+                yield name, method, None, "first_error_f1", f1.f1, f1.low, f1.high
 
 
 def _rules(stats: Statistics) -> Iterator[dict[str, object]]:
@@ -109,7 +154,7 @@ def _queries(pools: MeasuredPools, stats: Statistics) -> CsvFile:
         for end in ("", ".low", ".high")
     ]
 
-    def rows() -> Iterator[Sequence[Any]]:
+    def rows() -> Iterator[Sequence[object]]:
         for name in stats.verifiers:
             ranking = rank_pools(pools, name)
             columns = [rank_labels(pools, name).auroc()] if has_labels else []

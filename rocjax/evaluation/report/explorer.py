@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rocjax.evaluation.figures.style import COLORS
+from rocjax.evaluation.figures.style import COLORS, run_styles
 from rocjax.evaluation.report.page import Widget, asset
+from rocjax.evaluation.statistics.queries import find_query, typical_query
+from rocjax.evaluation.statistics.results import Evaluated
 from rocjax.pools import Pool
 from rocjax.support.words import printable, shorten
 
@@ -16,20 +18,16 @@ _EMBEDDED_BYTES = 1_800_000  # compressed; base64 adds a third
 _PROMPT_CHARACTERS = 1500
 
 
-def explorer(
-    pools: Sequence[Pool],
-    verifiers: Sequence[str],
-    shown: Sequence[str],
-    first: Sequence[int],
-    noun: str,
-) -> tuple[Widget, int]:
-    """The page's query explorer, and how many queries fit into it. It opens on `first[0]`."""
-    positions = [verifiers.index(name) for name in shown]
+def explorer(evaluation: Evaluated, queries: Sequence[str]) -> tuple[str, Widget]:
+    """A paragraph and the explorer. It holds the `queries` first, and as many others as fit."""
+    pools, stats = evaluation._measured, evaluation.statistics
+    verifiers = stats.standings()
+    first = [find_query(pools, query) for query in queries] or [typical_query(pools, verifiers[0])]
     header = {
         "verifiers": list(map(printable, verifiers)),
         "colors": COLORS,
-        "shown": positions,
-        "noun": noun,
+        "shown": [verifiers.index(name) for name in run_styles(stats, None)],
+        "noun": stats.noun,
     }
     packer = zlib.compressobj()
     packed = bytearray(packer.compress(json.dumps(header).encode()))
@@ -43,7 +41,10 @@ def explorer(
         packed += packer.compress(b"\n" + json.dumps(row).encode())
         embedded += 1
     data = base64.b64encode(packed + packer.flush()).decode()
-    return Widget(asset("explorer.html").replace("@DATA@", data), asset("explorer.js")), embedded
+    text = "The paper's three panels, for any query. The axis ends at the pool's size."
+    if embedded < len(pools):
+        text += f" The page holds {embedded:,} of the {len(pools):,} queries; add one with --query."
+    return text, Widget(asset("explorer.html").replace("@DATA@", data), asset("explorer.js"))
 
 
 def _ranks(pool: Pool, verifier: str) -> str:

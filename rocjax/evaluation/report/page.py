@@ -60,7 +60,7 @@ class Notices:
 
 @dataclasses.dataclass(frozen=True)
 class Widget:
-    """Markup and a script of rocjax's own, with the data that they show. None of it is escaped."""
+    """Markup and a script of rocjax's, with the data that they show. None of it is escaped."""
 
     markup: str
     script: str
@@ -78,7 +78,10 @@ class Section:
     """
 
     title: str
-    blocks: Sequence["str | Table | Picture | Facts | Notices | Widget | Section"]
+    blocks: Sequence["Block"]
+
+
+Block = str | Table | Picture | Facts | Notices | Widget | Section
 
 
 def render_page(title: str, sections: Sequence[Section], *, lead: Sequence[str] = ()) -> str:

@@ -1,405 +1,294 @@
-"""The statistics in words: the answers that open a report, and the text for a terminal."""
+"""The statistics in words. An answer names a few verifiers at most, however many there are."""
 
 import itertools
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from rocjax.evaluation.report import rules, steps, target
-from rocjax.evaluation.statistics.findings import POOR_SCALING, Finding
-from rocjax.evaluation.statistics.methods import Point
+from rocjax.evaluation.report import tables
+from rocjax.evaluation.statistics.comparisons import Fall, Pair
+from rocjax.evaluation.statistics.deployment import RulePoint
+from rocjax.evaluation.statistics.findings import Finding, usable_verifiers
+from rocjax.evaluation.statistics.methods import Difference
 from rocjax.evaluation.statistics.results import Statistics
+from rocjax.evaluation.statistics.verdicts import theory_verdict
 from rocjax.selection.search import FEW_QUERIES
-from rocjax.support.tables import Cell, Table, interval_cell, with_interval
+from rocjax.support.tables import Table, with_interval
 from rocjax.support.words import counted, printable
 
-_MAX_LINES = 3  # of one answer
-_WITHOUT_SCORES = {
-    "majority_vote": "majority vote",
-    "pass_at_n_with_replacement": "pass@N with replacement (oracle)",
-}
+_MOST_NAMED = 3
 
 
-def budget_names(stats: Statistics, prefix: str) -> list[str]:
-    """Column headings, with a dagger on the budgets beyond most pools."""
-    return [f"{prefix}{b.n}{'' if b.supported else '†'}" for b in stats.data.budgets]
+def terminal_text(stats: Statistics) -> str:
+    """Any warnings, the main table and the answers, and then the other tables of a paper."""
+
+    def wrapped(*lines: str) -> str:
+        wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
+        return "\n".join(wrapper.fill(printable(line)) for line in lines)
+
+    shown = all_tables(stats)
+    parts = [wrapped(*(f"Warning: {text}" for text in warnings(stats.findings)))]
+    parts.append(wrapped(describe_data(stats), *target_notes(stats)))
+    parts += [table.text() for table in shown[:1]]
+    if points := [
+        p for row in stats.rows().values() for p in row.bon if not tables.only_steps(stats)
+    ]:
+        reach = max(max(p.high - p.accuracy, p.accuracy - p.low) for p in points)
+        parts.append(
+            wrapped(
+                f"The table gives Best-of-N {stats.noun} without replacement. Its 95% intervals "
+                f"reach up to ±{reach:{stats.spec}}. {stats.seeds_note}"
+            )
+        )
+    parts.append(wrapped(*itertools.chain(*answers(stats).values())))
+    return "\n\n".join(filter(None, [*parts, *(table.text() for table in shown[1:])]))
+
+
+def all_tables(stats: Statistics) -> list[Table]:
+    """The main tables, and then those of the groups."""
+    groups = (tables.group_tables(stats, field).values() for field in stats.groups or ())
+    return [*tables.paper_tables(stats).values(), *itertools.chain(*groups)]
 
 
 def describe_data(stats: Statistics) -> str:
     """Two sentences on the size of the data."""
-    data = stats.data
-    size = data.pool_size
+    data, size = stats.data, stats.data.pool_size
     each = f"{size.min:,} to {size.max:,}" if size.min < size.max else size.max
     queries = counted(data.queries)
     if data.distinct_queries:
         queries = f"{counted(data.distinct_queries)} in {data.queries:,} rows,"
+    mean = f"a base rate of {data.base_rate:.3f}. There are both correct and wrong responses in"
     if data.reward_range:
-        return (
-            f"The data has {queries} with pools of {each} and a mean reward of "
-            f"{data.base_rate:{stats.spec}}. Rewards run from {data.reward_range[0]:.4g} to "
-            f"{data.reward_range[1]:.4g}, and differ within {data.mixed_queries:,} of the pools."
-        ) + shared_note(stats)
+        mean = (
+            f"a mean reward of {data.base_rate:{stats.spec}}. Rewards run from "
+            f"{data.reward_range[0]:.4g} to {data.reward_range[1]:.4g}, and differ within"
+        )
     return (
-        f"The data has {queries} with pools of {each} and a base rate of "
-        f"{data.base_rate:.3f}. There are both correct and wrong responses for "
-        f"{data.mixed_queries:,} of {'the rows' if data.distinct_queries else 'them'}."
-    ) + shared_note(stats)
+        f"The data has {queries} with pools of {each} and {mean} {data.mixed_queries:,} of the "
+        f"pools.{shared_note(stats)}"
+    )
 
 
 def shared_note(stats: Statistics) -> str:
     """The sentence on the queries that were left out, if any were."""
-    if not (count := stats.data.shared_queries):
-        return ""
-    return f" This leaves out {counted(count)} on which a verifier was trained."
+    count = stats.data.shared_queries
+    return f" This leaves out {counted(count)} on which a verifier was trained." if count else ""
 
 
 def warnings(findings: Sequence[Finding] | None) -> list[str]:
-    """The findings as paragraphs. Neighbours with the same advice share one."""
-    alike = itertools.groupby(findings or (), lambda finding: finding.advice)
-    return [" ".join([*(finding.message for finding in own), advice]) for advice, own in alike]
+    """The findings as paragraphs. Those with the same advice share one."""
+    messages: dict[str, list[str]] = {}
+    for finding in findings or ():
+        messages.setdefault(finding.advice, []).append(finding.message)
+    return [" ".join([*texts, advice]) for advice, texts in messages.items()]
 
 
-def main_table(stats: Statistics, order: Sequence[str] | None = None) -> Table:
-    """BoN without replacement, by verifier and budget; or else what needs no verifier.
-
-    With the `order` of the rows it is one group's part of a larger table. Then its header and its
-    columns are those of every group, and † stands in the cells.
-    """
-    prefix = "Bo" if stats.verifiers else "N="
-    budgets, marks = budget_names(stats, prefix), [""] * len(stats.data.budgets)
-    if order is not None:
-        budgets = [f"{prefix}{n}" for n in stats.settings.budgets]
-        marks = ["" if budget.supported else "†" for budget in stats.data.budgets]
-    caption = f"{table_caption(stats)} {_short_note(stats)}"
-    found, (oracle, perfect) = stats.rows(), stats.ceiling
-    best = [_leader(stats, at) if found else None for at in range(len(budgets))]
-
-    def cells(name: str, points: Sequence[Point]) -> list[Cell | None]:
-        by_budget, row = {point.n: point for point in points}, list[Cell | None]()
-        for n, leader, mark in zip(stats.settings.budgets, best, marks, strict=True):
-            if (p := by_budget.get(n)) is None:
-                row.append(None)
-            else:
-                bounds = p.accuracy, p.low, p.high
-                row.append(interval_cell(*bounds, stats.spec, strong=name == leader, mark=mark))
-        return row
-
-    if not found:
-        curves = {title: stats.references[key] for key, title in _WITHOUT_SCORES.items()}
-        curves[oracle] = perfect
-        lines = [[title, *cells(title, points)] for title, points in curves.items() if points]
-        return Table(["method", *budgets], lines, caption)
-    rows: list[list[object]] = []
-    for name in order or found:
-        row, area = found[name], found[name].auroc
-        label = name if len(row.runs) == 1 else f"{name} ({len(row.runs)} seeds)"
-        rows.append(
-            [label, area and interval_cell(area.mean, area.low, area.high), *cells(name, row.bon)]
+def target_notes(stats: Statistics) -> Iterator[str]:
+    """What the figures measure if that is not the labels, and the true accuracy beside it."""
+    target, truth = stats.target, stats.true_accuracy
+    if stats.data.labels_from_steps:
+        yield "Without labels, a response counts as correct if all its steps are."
+    if target.is_proxy:
+        judge = f"the score column {target.column}"
+        if target.kind == "majority":
+            judge = "each pool's most frequent answer"
+        unknown = "" if truth else " The pools have no labels, so true accuracy is unknown."
+        yield f"These figures measure agreement with {judge}, and not accuracy.{unknown}"
+    if truth and stats.verifiers:
+        name = next(iter(stats.rows()))
+        true, some = truth.bon[name][stats.largest_supported], truth.queries < stats.data.queries
+        yield (
+            f"At Bo{true.n}, the true accuracy of {name}"
+            f"{f' on the {counted(truth.queries)} with labels' * some} is "
+            f"{with_interval(true.accuracy, true.low, true.high, '.3f')}, against "
+            f"{truth.base_rate:.3f} for a random pick."
         )
-    rows.append([oracle, None, *cells(oracle, perfect)])
-    if order is None and any(short := [budget.short_queries for budget in stats.data.budgets]):
-        rows.append(["queries with fewer than N", "", *short])
-    if not _has_auroc(stats):
-        return Table(["verifier", *budgets], [[row[0], *row[2:]] for row in rows], caption)
-    return Table(["verifier", "AUROC", *budgets], rows, caption)
 
 
-def table_caption(stats: Statistics) -> str:
-    """What the main table holds."""
-    if not stats.verifiers:
-        return (
-            "The majority vote is simulated, and draws with replacement. The perfect verifier "
-            "draws without it, which is unbiased for the generator. Intervals are 95% over queries."
-        )
-    area = " AUROC is the mean over the queries with both classes."
-    if (threshold := stats.settings.reward_threshold) is not None:
-        area += f" For it, a reward of at least {threshold:g} counts as correct."
-    against = {"majority": " with the majority", "score": f" by {stats.target.column}"}
-    return (
-        f"Best-of-N {stats.noun}{against.get(stats.target.kind, '')} without replacement: the mean "
-        "over all queries, with its 95% bootstrap interval. The best of several verifiers is bold."
-        f"{_seeds_note(stats)}{area * _has_auroc(stats)}"
-    )
-
-
-def main_tables(stats: Statistics) -> dict[str, Table]:
-    """The tables that a paper would print, by the name of their file."""
-    found = {
-        "bon": None if steps.only_steps(stats) else main_table(stats),
-        "true-accuracy": target.accuracy_table(stats),
-        "above-threshold": target.accuracy_table(stats, threshold=True),
-        "steps": steps.first_error_table(stats),
-    }
-    return {name: table for name, table in found.items() if table}
-
-
-def _has_auroc(stats: Statistics) -> bool:
-    return not stats.target.graded or stats.settings.reward_threshold is not None
-
-
-def _seeds_note(stats: Statistics) -> str:
-    note = " A row of several seeds is their mean, and its interval includes their variation."
-    return note if stats.seeds else ""
-
-
-def _leader(stats: Statistics, at: int) -> str | None:
-    """The best of several rows at one budget, unless it is tied."""
-    if stats.seeds is None:
-        best = stats.comparisons.best[at]
-        return None if best.tied or best.runner_up is None else best.verifier
-    means = sorted((row.bon[at].accuracy, name) for name, row in stats.seeds.rows.items())
-    tied = len(means) < 2 or math.isclose(means[-1][0], means[-2][0], rel_tol=1e-12)
-    return None if tied else means[-1][1]
-
-
-def terminal_text(stats: Statistics, further: Sequence[Table] = ()) -> str:
-    """Any warnings and the main answers, then the BoN table under a line on the data.
-
-    The `further` tables follow it.
-    """
-
-    def wrapped(lines: Sequence[str]) -> str:
-        wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
-        return "\n".join(wrapper.fill(printable(line)) for line in lines)
-
-    tables = main_tables(stats)
-    note = tables["bon"].caption if "bon" in tables else ""
-    if note and (points := [point for row in stats.rows().values() for point in row.bon]):
-        reach = max(max(p.high - p.accuracy, p.accuracy - p.low) for p in points)
-        note = (
-            f"The table gives Best-of-N {stats.noun} without replacement. All intervals are 95% "
-            f"over queries, and the table's reach up to ±{reach:{stats.spec}}.{_seeds_note(stats)} "
-            + _short_note(stats)
-        )
-    # Faults of the pools put the answers in doubt, so come first. Poor scaling is a result.
-    doubts, results = (
-        wrapped([f"Warning: {text}" for text in warnings(own)])
-        for own in (
-            [finding for finding in stats.findings or () if finding.kind != POOR_SCALING],
-            [finding for finding in stats.findings or () if finding.kind == POOR_SCALING],
-        )
-    )
-    parts = [doubts, wrapped(target.statement(stats))]
-    if main := tables.pop("bon", None):
-        parts += [wrapped([*rules.what_to_deploy(stats), *_best(stats)]), results]
-        parts += [wrapped([describe_data(stats)]), main.text(), wrapped([note, *_cautions(stats)])]
-    parts += [table.text() for table in (*tables.values(), *further)]
-    parts.append(wrapped([*_first_error(stats), *steps.notes(stats), *target.left_out(stats)]))
-    return "\n\n".join(filter(None, parts))
-
-
-def answers(stats: Statistics) -> list[tuple[str, str]]:
+def answers(stats: Statistics) -> dict[str, list[str]]:
     """The questions that a reader comes with, and their answers."""
-    if steps.only_steps(stats):
-        return [("First wrong step", "\n".join([*_first_error(stats), *steps.notes(stats)]))]
-    several = len(stats.rows()) > 1
     found = {
-        "What to deploy": rules.what_to_deploy(stats),
-        "Best verifier" if several else "What it buys": _best(stats),
-        "Where curves cross": _crossings(stats) if several else [],
+        "Best verifier": _best,
+        "Where curves cross": _crossings,
+        "Where more samples hurt": _falls,
+        "What to deploy": _what_to_deploy,
+        "RS against BoN": _rs_against_bon,
+        "The theory": _theory,
+        "Take care": _cautions,
     }
-    if stats.verifiers:
-        found["Where more samples hurt"] = _falls(stats)
-        found["RS against BoN"] = _rs_against_bon(stats)
-        found["How well theory predicted"] = _prediction(stats)
-    found["First wrong step"] = _first_error(stats)
-    found["Left out"] = target.left_out(stats)
-    found["Take care"] = _cautions(stats)
-    return [(heading, "\n".join(lines)) for heading, lines in found.items() if lines]
+    found = ({} if tables.only_steps(stats) else found) | {"Steps": _step_notes}
+    return {heading: lines for heading, answer in found.items() if (lines := list(answer(stats)))}
 
 
-def _first_error(stats: Statistics) -> list[str]:
-    return [
-        f"{name} finds the first wrong step with an F1 of "
-        f"{with_interval(found.f1, found.low, found.high, '.3f')}, at a threshold chosen on other "
-        "queries."
-        for name, own in (stats.steps or {}).items()
-        if own.first_error and (found := own.first_error.cross_validated)
-    ]
+def typical(points: Sequence[RulePoint], n: int = 8) -> RulePoint:
+    """The point whose budget is nearest to that of `n` responses."""
+    return min(points, key=lambda point: abs(math.log(point.n / n)))
 
 
-def _short_note(stats: Statistics) -> str:
-    budgets = stats.data.budgets
-    if not budgets[-1].short_queries:
-        return "No query has fewer than N responses."
-    beyond = "" if budgets[-1].supported else "; † marks budgets where most do"
-    return f"A query with fewer than N responses uses all it has{beyond}."
+def _gap(stats: Statistics, gap: Difference | Pair | Fall) -> str:
+    return with_interval(gap.difference, gap.low, gap.high, stats.signed)
 
 
-def _join_first(items: Sequence[str], limit: int = 4) -> str:
-    more = f" and {len(items) - limit} more" if len(items) > limit else ""
-    return ", ".join(items[:limit]) + more
+def _first(items: Sequence[str], between: str = ", ") -> str:
+    more = f" and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
+    return between.join(items[:_MOST_NAMED]) + more
 
 
-def _best(stats: Statistics) -> list[str]:
-    if len(stats.rows()) <= 1:
-        return _what_it_buys(stats)
-    if stats.seeds:
-        return _best_row(stats)
-    named = zip(budget_names(stats, "Bo"), stats.comparisons.best, strict=True)
+def _best(stats: Statistics) -> Iterator[str]:
+    """The leader at the largest supported budget, and since when it has led in the same way."""
     # With one sample there is nothing to choose from.
-    contests = [(label, best) for label, best in named if best.n > 1]
-    lines = []
-    for _, group in itertools.groupby(
-        contests, lambda c: c[1].tied or (c[1].verifier, set(c[1].not_told_apart))
-    ):
-        labels, leaders = zip(*group, strict=True)
-        span = f"at {labels[0]}" if len(labels) == 1 else f"from {labels[0]} to {labels[-1]}"
-        last = leaders[-1]
-        if last.tied:
-            lines.append(f"The top verifiers are tied {span}.")
-            continue
-        gap = stats.gap(last.verifier, last.runner_up, last.n)
-        verdict = (
-            f"{last.verifier} is the best verifier {span}"
-            if last.significant
-            else f"{last.verifier} leads {span}, but cannot be told apart from "
-            + _join_first(last.not_told_apart)
+    contests = [b for b in stats.compared.best[: stats.largest_supported + 1] if b.n > 1]
+    if not contests:
+        return
+    last = contests[-1]
+    alike = itertools.takewhile(
+        lambda b: (b.verifier, b.significant) == (last.verifier, last.significant), contests[::-1]
+    )
+    since = list(alike)[-1].n
+    span = f"at Bo{since}" if since == last.n else f"from Bo{since} to Bo{last.n}"
+    if last.runner_up is None:
+        point = stats.row(last.verifier).bon[stats.largest_supported]
+        yield (
+            f"Best-of-{last.n} with {last.verifier} takes {stats.noun} from "
+            f"{stats.data.base_rate:{stats.spec}} to "
+            f"{with_interval(point.accuracy, point.low, point.high, stats.spec)}."
         )
-        lines.append(
-            f"{verdict}. At {labels[-1]} its lead over {last.runner_up} is "
-            f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
+    elif last.tied:
+        yield f"The top verifiers are tied at Bo{last.n}."
+    else:
+        verdict = f"leads {span}, but cannot be told apart from {_first(last.not_told_apart)}"
+        yield (
+            f"{last.verifier} {f'is the best verifier {span}' if last.significant else verdict}. "
+            f"At Bo{last.n} its lead over {last.runner_up} is "
+            f"{_gap(stats, stats.gap(last.verifier, last.runner_up, last.n))}."
         )
-    return lines or ["With one sample, every verifier makes a random pick."]
 
 
-def _what_it_buys(stats: Statistics) -> list[str]:
-    """The one verifier, or else the majority vote, at the largest supported budget."""
-    points, subject = stats.references["majority_vote"], "The pools have no scores. A majority vote"
-    largest = stats.settings.budgets[stats.largest_supported]
-    for name, row in stats.rows().items():
-        points, subject = row.bon, f"Best-of-{largest} with {name}"
-    if not (point := next((p for p in reversed(points) if p.n <= largest), None)):
-        return []
-    subject += "" if stats.verifiers else f" of {point.n}, drawn with replacement,"
-    perfect = next(p for p in stats.ceiling[1] if p.n == point.n)
-    return [
-        f"{subject} takes {stats.noun} from {stats.data.base_rate:{stats.spec}} to "
-        f"{with_interval(point.accuracy, point.low, point.high, stats.spec)}. A perfect verifier "
-        f"would reach {perfect.accuracy:{stats.spec}}."
+def _crossings(stats: Statistics) -> Iterator[str]:
+    rank = list(stats.rows()).index
+    clear = [crossing for crossing in stats.compared.crossings if crossing.significant]
+    clear.sort(key=lambda c: rank(c.leads_before) + rank(c.leads_after))
+    if clear:
+        texts = [
+            f"{c.leads_after} overtakes {c.leads_before} between Bo{c.between[0]} and "
+            f"Bo{c.between[1]}"
+            for c in clear
+        ]
+        yield f"{_first(texts, '; ')}."
+    elif len(stats.rows()) > 1:
+        yield "No verifier clearly overtakes another at these budgets."
+
+
+def _falls(stats: Statistics) -> Iterator[str]:
+    falls = [
+        f"{name} after Bo{row.peak.n}, by "
+        f"{with_interval(fall.difference, fall.low, fall.high, stats.spec)} at Bo{fall.n}"
+        for name, row in stats.rows().items()
+        if (fall := row.peak.fall) and fall.significant
     ]
+    if falls:
+        yield f"More samples hurt {_first(falls, '; ')}."
 
 
-def _best_row(stats: Statistics) -> list[str]:
-    at, rows = stats.largest_supported, stats.rows()
-    first, second, *_ = sorted(rows, key=lambda name: -rows[name].bon[at].accuracy)
-    gap = stats.gap(first, second, stats.settings.budgets[at])
-    return [
-        f"At Bo{gap.n}, {first} leads {second} by "
-        f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}. That interval "
-        "includes the variation between seeds, and does not allow for having picked the best. "
-        "Other answers are about single runs."
-    ]
-
-
-def _more(count: int, file: str) -> list[str]:
-    return [f"tables/{file}.csv has {count - _MAX_LINES} more."] if count > _MAX_LINES else []
-
-
-def _crossings(stats: Statistics) -> list[str]:
-    rank, crossings = stats.standings().index, stats.comparisons.crossings
-    if not crossings:
-        return ["No verifier overtakes another at these budgets."]
-    clear = [crossing for crossing in crossings if crossing.significant]
-    if not clear:
-        seen = counted(len(crossings), "change", "changes")
-        return [f"No verifier clearly overtakes another. The {seen} of lead could be chance."]
-    lines = []
-    for c in sorted(clear, key=lambda c: rank(c.leads_before) + rank(c.leads_after))[:_MAX_LINES]:
-        before, after = c.between
-        gap = stats.gap(c.leads_after, c.leads_before, after)
-        lines.append(
-            f"{c.leads_after} overtakes {c.leads_before} between Bo{before} and Bo{after}, where "
-            f"it leads by {with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
+def _what_to_deploy(stats: Statistics) -> Iterator[str]:
+    if found := stats.deployment:
+        point = typical(found.recommended)
+        rule = f"{'the ' * ('vote' in point.kind)}{point.rule}"
+        rule += ", which needs no verifier" if point.verifier is None else f" with {point.verifier}"
+        accuracy = with_interval(point.accuracy, point.low, point.high, stats.spec)
+        yield (
+            f"For a budget of {_budget(stats, point)} a query, use {rule}. "
+            f"Expect {'a' if stats.target.graded else 'an'} {stats.noun} of {accuracy}."
         )
-    return lines + _more(len(clear), "crossings")
+        if point.kind != "bon" and (gain := point.over_bon):
+            verdict = "It beats" if gain.low > 0 else "On new queries it may not beat"
+            yield f"{verdict} Best-of-N at that budget: the difference is {_gap(stats, gain)}."
+    usable = usable_verifiers(list(stats.verifiers), stats.findings or ())
+    if restating := [name for name in stats.verifiers if name not in usable]:
+        restated = "reward" if stats.target.graded else "label"
+        yield f"No rule with {_first(restating)} is recommended, as that restates the {restated}."
 
 
-def _falls(stats: Statistics) -> list[str]:
-    peaks = [(name, stats.verifiers[name].peak) for name in stats.standings()]
-    falls = [(name, peak, peak.fall) for name, peak in peaks if peak.fall]
-    if not falls:
-        return ["More samples hurt no verifier at these budgets."]
-    lines = [
-        f"More samples hurt {name} after Bo{peak.n}. By Bo{fall.n} it loses "
-        f"{with_interval(fall.difference, fall.low, fall.high, stats.spec)}."
-        for name, peak, fall in falls
-        if fall.significant
-    ]
-    if not lines:
-        names = _join_first([name for name, _, _ in falls])
-        return [f"More samples clearly hurt no verifier. The fall of {names} could be chance."]
-    return lines[:_MAX_LINES] + _more(len(lines), "verifiers")
+def _budget(stats: Statistics, point: RulePoint) -> str:
+    unit = (
+        "response" if point.budget == 1 == point.n else stats.deployment and stats.deployment.unit
+    )
+    return f"{tables.amount(point.budget)} {unit}"
 
 
-def _rs_against_bon(stats: Statistics) -> list[str]:
-    found, name = stats.deployment, stats.standings()[0]
-    points = found.verifiers.get(name, {}).get("capped_rs", []) if found else []
-    if found is None or not (points := [point for point in points if point.n > 1]):
-        return []
-    point = rules.typical(points, 4)
-    if (gap := point.over_bon) is None:
-        return []
-    verdict = "beats" if gap.low > 0 else "loses to" if gap.high < 0 else "is level with"
-    return [
-        f"Capped rejection sampling {verdict} Best-of-N with {name} and a budget of "
-        f"{rules.budget_text(found, point)}. The difference in {stats.noun} is "
-        f"{with_interval(gap.difference, gap.low, gap.high, stats.signed)}."
-    ]
-
-
-def _prediction(stats: Statistics) -> list[str]:
-    name, lines = stats.standings()[0], []
-    for method, title in (("bon", "Best-of-{}"), ("rs", "per-query RS at cost {}")):
-        rows = [h for h in stats.verifiers[name].held_out[method] if h.n > 1]
-        if not rows:
-            continue
-        last = rows[-1]
-        subject = f"{title.format(last.n)} with {name}"
-        if (own := last.unbiased) is None:
-            lines.append(
-                f"Half of each pool predicts {subject} on the other half with an error of "
-                f"{with_interval(last.error, last.low, last.high, stats.signed)}, which "
-                "includes the bias of a small pool."
+def _rs_against_bon(stats: Statistics) -> Iterator[str]:
+    rules = stats.deployment.verifiers if stats.deployment else {}
+    for name in [name for name in stats.standings() if name in rules][:1]:
+        points = [point for point in rules[name].get("capped_rs", ()) if point.n > 1]
+        if points and (gap := (point := typical(points, 4)).over_bon):
+            verdict = "beats" if gap.low > 0 else "loses to" if gap.high < 0 else "is level with"
+            yield (
+                f"Capped rejection sampling {verdict} Best-of-N with {name} and a budget of "
+                f"{_budget(stats, point)}: the difference is {_gap(stats, gap)}."
             )
-            continue
-        verdict = "agrees with" if own.low <= 0 <= own.high else "differs from"
-        lines.append(
-            f"For {subject}, the theory {verdict} the measurement. Predicting one half of each "
-            f"pool from the other, its error is "
-            f"{with_interval(own.error, own.low, own.high, stats.signed)}."
-        )
-        if method == "bon" and (bias := last.pool_bias):
-            lines.append(
-                f"Drawing with replacement would {'raise' if bias > 0 else 'lower'} that "
-                f"prediction by {abs(bias):{stats.spec}}. This is the bias of a small pool, and "
-                "no error of the theory."
-            )
-    return lines or ["The pools are too small to predict one half from the other."]
 
 
-def _cautions(stats: Statistics) -> list[str]:
-    data, lines = stats.data, []
+def _theory(stats: Statistics) -> Iterator[str]:
+    for method, title in (("bon", "BoN"), ("rs", "RS")) if stats.verifiers else ():
+        yield f"That the ROC curve predicts {title} {theory_verdict(stats, method)}."
+
+
+def _cautions(stats: Statistics) -> Iterator[str]:
+    data = stats.data
     if (queries := data.distinct_queries or data.queries) < FEW_QUERIES:
-        lines.append(
+        yield (
             f"With only {counted(queries)}, intervals over queries are rough, and so is the "
             f"cross-validated {stats.noun} of the rule to deploy."
         )
     if data.reward_range and queries == 1:
-        lines.append("One query gives no interval, so the range of the rewards stands for each.")
+        yield "One query gives no interval, so the range of the rewards stands for each."
     if not data.mixed_queries:
         what = "different rewards" if data.reward_range else "both classes"
-        lines.append(f"No pool has {what}, so no verifier can change any result.")
+        yield f"No pool has {what}, so no verifier can change any result."
     if beyond := [budget for budget in data.budgets if not budget.supported]:
-        lines.append(
+        yield (
             f"Budgets from {beyond[0].n} up (†) are beyond the pools, with "
             f"{counted(beyond[0].short_queries)} of {data.queries:,} holding fewer "
             "responses. A flat curve there is no sign of a limit."
         )
     if data.looks_curated:
-        lines.append(
+        yield (
             "Many pools hold exactly the same number of correct or of wrong responses, as if kept "
             "to a quota. Then the accuracies describe these pools and not the generator"
             + (", and a vote count leaks the label." if data.votes_on else ".")
         )
-    return lines
+    if stats.target.graded:
+        threshold = stats.settings.reward_threshold
+        yield (
+            "ROC curves, AUROC and pass@N need labels, so they are left out without "
+            "--reward-threshold."
+            if threshold is None
+            else f"For ROC curves, AUROC and pass@N, a reward of at least {threshold:g} is correct."
+        )
+
+
+def _step_notes(stats: Statistics) -> Iterator[str]:
+    """What was cut off, and what is left out."""
+    for name, steps in (stats.steps or {}).items():
+        if steps.cut_off_steps:
+            yield (
+                f"{steps.cut_off_steps:,} of {steps.steps:,} steps were cut off and have no score "
+                f"from {name}. They are skipped in combining, and are never called wrong."
+            )
+        if steps.unscored_responses:
+            unscored = counted(steps.unscored_responses, "response", "responses")
+            yield f"{name} scored no step of {unscored}, which it ranks last."
+        if not steps.probabilities:
+            yield f"The step scores of {name} are not probabilities, so have no product."
+        if (found := steps.first_error) and found.unknown:
+            yield (
+                f"The F1 of {name} leaves out {counted(found.unknown, 'response', 'responses')} "
+                "whose step labels do not tell the first wrong step."
+            )
+        if found and not (found.cross_validated or found.fixed):
+            yield (
+                f"{name} has no F1, which needs responses with a wrong step and responses with "
+                "none, in at least two queries."
+            )
+    if tables.only_steps(stats):
+        yield "Most queries have one response, so Best-of-N is only in the CSV files."

@@ -210,6 +210,14 @@ class Statistics:
         """What the rows' intervals count."""
         return seeds_note(len(row.runs) for row in self.rows().values())
 
+    def yardsticks(self) -> dict[str, list[Point]]:
+        """The curves that need no verifier, by name, from a random pick to a perfect verifier."""
+        rate, (oracle, perfect) = self.data.base_rate, self.ceiling
+        curves = {"random pick": [Point(n, rate, rate, rate) for n in self.settings.budgets]}
+        if not self.verifiers:
+            curves["majority vote, with replacement"] = self.references["majority_vote"]
+        return curves | {oracle: perfect}
+
     def row(self, name: str) -> VerifierStatistics:
         """A row of the main table, or one run of such a row."""
         if self.seeds and name in self.seeds.rows:

@@ -53,8 +53,8 @@ def test_a_list_of_axes_gets_each_panel_and_lines_differ_without_colour(result, 
     for own, method in ((bon, "bon"), (rs, "rs")):
         expected = [point["accuracy"] for point in result.metrics["verifiers"]["good"][method]]
         assert list(own.lines[0].get_ydata()) == expected
-    markers = [line.get_marker() for line in rs.get_legend().get_lines()]
-    assert len(set(markers)) == len(markers) == 4
+    looks = [(line.get_marker(), line._dash_pattern) for line in rs.get_legend().get_lines()]
+    assert len(set(map(str, looks))) == len(looks) >= 5
     evaluation.save_figure(figure, tmp_path / "figure.pdf")
     pdf = (tmp_path / "figure.pdf").read_bytes()
     assert b"/ToUnicode" in pdf and b"/Type3" not in pdf

@@ -1,10 +1,13 @@
 import csv
+import dataclasses
 import json
+import re
 
 import numpy as np
 import pytest
 
 from rocjax import InputError, Pool, evaluate, evaluation, save_pools
+from rocjax.evaluation.report.sections import figures, page_sections
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -25,10 +28,12 @@ def test_the_command_writes_the_report_and_replaces_only_its_own(cli, result, tm
         bo4 = [float(row["bo4"]) for row in csv.DictReader(sheet) if row["verifier"] == "good"]
     assert np.mean(bo4) == pytest.approx(result.metrics["verifiers"]["good"]["bon"][2]["accuracy"])
     page = (out / "report.html").read_text()
-    assert "good is the best verifier from Bo2 to Bo16" in page
+    assert "good is the best verifier from Bo2 to Bo8" in page
     assert "More samples hurt harmful after Bo1" in page
-    assert page.index("What to deploy") < page.index("Best verifier")
-    assert said.startswith("For a budget of 8 responses a query, use ")
+    opening = page[: page.index("What to deploy")]
+    assert opening.count("<img") == opening.count("<table") == 1
+    assert opening.index("<img") < opening.index("<table") < opening.index("Best verifier")
+    assert "For a budget of 8 responses a query, use " in said
 
     mine = {"notes.txt", "figures/mine.png", "tables/mine.csv"}
     for name in mine:
@@ -82,6 +87,23 @@ def test_the_smallest_data_sets_have_a_report(tmp_path, labels, expected):
         assert row["low"] <= row["accuracy"] == pytest.approx(expected)
     assert not any(best["significant"] for best in result.metrics["comparisons"]["best"])
     assert "intervals over queries are rough" in page and ">nan" not in page
+
+
+def test_more_verifiers_add_rows_to_tables_and_no_prose(make_pools):
+    def words(verifiers):
+        rng, pools = np.random.default_rng(0), []
+        for pool in make_pools(30, sizes=(4, 4)):
+            scores = {f"v{i}": 2 * pool.labels + rng.normal(size=4) for i in range(verifiers)}
+            pools.append(dataclasses.replace(pool, scores=scores, answers=None))
+        result = evaluate(pools)
+        pngs = dict.fromkeys(figures(result, []), b"")
+        page = evaluation.render_page("", page_sections(result, pngs, [], []))
+        page = re.sub(r"(?s)<(script|style).*?</\1>", "", page)
+        texts = page, re.sub(r"(?s)<table.*?</table>", "", page), result.table()
+        return np.array([len(re.sub(r"<[^>]*>", " ", text).split()) for text in texts])
+
+    page, prose, terminal = words(16) - words(4)
+    assert prose < 30 and page < 12 * 60 and terminal < 12 * 8
 
 
 def test_a_spreadsheet_finds_no_formula(tmp_path):

@@ -94,7 +94,7 @@ def test_seeds_are_one_row_whose_interval_includes_their_variation(make_pools):
     assert gap.high - gap.difference > 4.3 * np.mean(values, 1).std(ddof=1) / 3**0.5 * 0.9
     assert "row (3 seeds)" in result.table()
     legend = [text.get_text() for text in plot_scaling(result).legends[0].texts]
-    assert legend == ["good", "row", "pass@N (oracle)"]
+    assert legend[:3] == ["row", "good", "random pick"] and legend[-1] == "pass@N (oracle)"
     for rows, message in [
         ({"row": []}, "names no score column"),
         ({"good": "s?"}, "name of a score column"),

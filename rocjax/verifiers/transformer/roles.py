@@ -13,7 +13,10 @@ from rocjax.verifiers.transformer.template import PLACEHOLDER, Turns, pieces, re
 
 _MARK = "{#- Added by rocjax: roles get their usual names. -#}\n"
 # A system turn and a developer turn become one, since many templates keep only one system turn.
-_RENAMING = r"""{%- set rocjax_chat = namespace(turns=[], name='') -%}
+# Usual roles skip the loop, which takes longer than the rest of a template.
+_RENAMING = r"""{%- if messages | rejectattr('role', 'in', ['system', 'user', 'assistant'])
+    | list -%}
+{%- set rocjax_chat = namespace(turns=[], name='') -%}
 {%- for turn in messages -%}
     {%- set name = turn['role'].strip(' \t.:').lower() -%}
     {%- set role = ROLES.get(name, turn['role']) -%}
@@ -27,7 +30,8 @@ _RENAMING = r"""{%- set rocjax_chat = namespace(turns=[], name='') -%}
     {%- endif -%}
     {%- set rocjax_chat.name = name -%}
 {%- endfor -%}
-{%- set messages = rocjax_chat.turns %}
+{%- set messages = rocjax_chat.turns -%}
+{%- endif %}
 """
 
 

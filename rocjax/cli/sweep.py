@@ -43,8 +43,7 @@ def run(args: argparse.Namespace) -> None:
     check_folder(args.out)
     grid = rocjax.Sweep() if args.config is None else rocjax.Sweep.load(args.config)
     given = {name: value for name in _SETTINGS if (value := getattr(args, name)) is not None}
-    varied = {*grid.grid, *grid.tune, *(key for own in grid.variants.values() for key in own)}
-    if both := given.keys() & varied:
+    if both := given.keys() & set().union(*grid._varied()):
         raise InputError(f"{args.config} varies {min(both)}, so a flag cannot set it.")
     folds = grid.folds if args.folds is None else args.folds
     grid = dataclasses.replace(grid, train={**grid.train, **given}, folds=folds)

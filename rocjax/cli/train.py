@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _summary(out: str, summary: Mapping[str, Any], config: Config) -> str:
-    from rocjax.evaluation.report.sweep import proxy_note
+    from rocjax.pools.targets import proxy_note
 
     data, target = summary["validation"], target_of(config)
     noun = target.noun

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import html
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,31 +12,41 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rocjax.evaluation.figures.column import Ax
-from rocjax.evaluation.figures.style import save_figure
-from rocjax.evaluation.report import sweep as report
-from rocjax.evaluation.report.page import Picture, Section, render_page
-from rocjax.evaluation.statistics.findings import Finding, check_data
+from rocjax.evaluation.figures.column import Ax, figure_of, panels
+from rocjax.evaluation.figures.style import safe_label, save_figure, series_style
+from rocjax.evaluation.report.page import Picture, Section
+from rocjax.evaluation.result import Evaluation, evaluate
+from rocjax.evaluation.statistics.findings import check_data
+from rocjax.evaluation.sweep_scores import POOLS, ScoredSweep
 from rocjax.pools import Pool
+from rocjax.pools.score_notes import with_score_note
 from rocjax.pools.splits import query_groups
-from rocjax.pools.targets import Target, number_format
+from rocjax.pools.targets import Target, number_format, proxy_note
+from rocjax.pools.views import mapped
 from rocjax.support.errors import check_known
 from rocjax.support.files import PathLike, write_json, write_text
 from rocjax.support.intervals import (
     UNBOUNDED,
     Interval,
-    mean_interval,
-    paired_interval,
     paired_seeds_interval,
     seeds_interval,
+    seeds_note,
 )
-from rocjax.support.tables import Cell, Table, interval_cell, write_csv
+from rocjax.support.tables import Cell, Table, html_paragraphs, interval_cell, write_csv
 from rocjax.support.words import counted, printable
 
 if TYPE_CHECKING:
     import pandas
 
 log = logging.getLogger(__name__)
+
+_METHOD = (
+    "A verifier trained for a budget has one checkpoint and one tuned setting, chosen on "
+    "validation pools at that budget, or by the mean over heads. A baseline has its own for each "
+    "budget, unless the setting select chooses for all. bon is without replacement. rs takes a "
+    "threshold from each query's scores, which cannot be deployed. crs has one threshold, set to "
+    "the mean cost from the held-out scores without their labels; ties can leave part unspent."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,11 +57,12 @@ class SweepRow:
         objective: What it was trained with.
         variant: The name of its variant, if the sweep has any.
         setting: Its other values in the grid.
-        is_baseline: Whether its objective is other than a budget's smooth accuracy.
+        is_baseline: Whether its objective is for no budget.
         accuracy: `[seeds, queries, budgets]`: the accuracy, or the mean of the result's target.
         scores: `[seeds, responses, budgets]`, of the held-out pools end to end.
         choices: The run, tuned settings and step behind each budget, fold and seed, with the
             validation accuracy that chose them.
+        reads: The score columns that its verifiers read.
     """
 
     objective: str
@@ -62,6 +72,7 @@ class SweepRow:
     accuracy: NDArray[np.float64]
     scores: NDArray[np.float32]
     choices: Sequence[Mapping[str, Any]]
+    reads: Sequence[str] = ()
 
     def __repr__(self) -> str:
         return f"<SweepRow {self.name!r}: {counted(len(self.accuracy), 'seed', 'seeds')}>"
@@ -84,6 +95,9 @@ class SweepResult:
             reward, or an agreement with the majority, as `target.noun` says.
         on_labels: Under a proxy target, the same verifiers' true accuracies on the held-out pools
             that have labels, if there are any.
+        main_budget: `evaluation` has each row's runs as they were chosen for this one of the
+            budgets. A sweep takes its largest. The default is the last.
+        reward_threshold: The reward from which `evaluation` counts a response as correct.
     """
 
     budgets: Sequence[str]
@@ -92,6 +106,8 @@ class SweepResult:
     notes: Sequence[str] = ()
     target: Target = dataclasses.field(default_factory=Target)
     on_labels: "SweepResult | None" = None
+    main_budget: str | None = None
+    reward_threshold: float | None = None
 
     def __repr__(self) -> str:
         return (
@@ -100,11 +116,8 @@ class SweepResult:
         )
 
     def _repr_html_(self) -> str:
-        parts = [f"<p>{html.escape(text)}</p>" for text in (*self._statement, *self.notes)]
-        parts.append(self._matrix.html())
-        if true := self.on_labels:
-            parts += [f"<p>{true._true_title}</p>", true._matrix.html()]
-        return "".join(parts)
+        tables = (table.html() for table in self._matrices)
+        return html_paragraphs([*self._statement, *self.notes]) + "".join(tables)
 
     def row(self, name: str) -> SweepRow:
         """Look up one compared verifier.
@@ -119,7 +132,7 @@ class SweepResult:
         check_known(name, rows, f"The sweep has no row {name!r}.")
         return rows[name]
 
-    def accuracy(self, name: str, *, seeds: bool = False) -> Interval:
+    def accuracy(self, name: str, *, seeds: bool = True) -> Interval:
         """Give a row's accuracy at each budget.
 
         Args:
@@ -130,36 +143,75 @@ class SweepResult:
         Returns:
             The mean and its 95% interval, each `[budgets]`.
         """
-        accuracy = self.row(name).accuracy
-        if seeds:
-            return seeds_interval(accuracy, **self._options)
-        return mean_interval(accuracy.mean(0), **self._options)
+        return seeds_interval(self._by_seed(name, seeds), **self._options)
 
-    def difference(self, name: str, other: str, *, seeds: bool = False) -> Interval:
+    def difference(self, name: str, other: str, *, seeds: bool = True) -> Interval:
         """Subtract one row from another at each budget, paired by query.
 
         Args:
             name: The row to subtract from.
             other: The row to subtract.
-            seeds: Whether to pair by seed too, and include the variation between seeds.
+            seeds: Whether the interval includes the variation between seeds.
 
         Returns:
             The mean difference and its 95% interval, each `[budgets]`.
         """
-        first, second = self.row(name).accuracy, self.row(other).accuracy
-        if seeds:
-            return paired_seeds_interval(first, second, **self._options)
-        return paired_interval(first.mean(0), second.mean(0), **self._options)
+        first, second = self._by_seed(name, seeds), self._by_seed(other, seeds)
+        return paired_seeds_interval(first, second, **self._options)
+
+    def _by_seed(self, name: str, seeds: bool) -> NDArray[np.float64]:
+        accuracy = self.row(name).accuracy
+        return accuracy if seeds else accuracy.mean(0, keepdims=True)
+
+    @functools.cached_property
+    def evaluation(self) -> Evaluation:
+        """The ordinary evaluation of the stored scores, with a row for each row of the sweep."""
+        scores = self._scores
+        return evaluate(
+            self._scored_pools,
+            scores.columns,
+            seeds_of=scores.seeds_of,
+            target_from=scores.target_from,
+            reward_threshold=scores.reward_threshold,
+        )
+
+    @functools.cached_property
+    def _main(self) -> int:
+        return list(self.budgets).index(self.main_budget or self.budgets[-1])
+
+    @functools.cached_property
+    def _scores(self) -> ScoredSweep:
+        seeds_of, notes = {}, list(self.notes)
+        for row in self.rows:
+            seeds = dict.fromkeys(c["seed"] for c in row.choices) or range(len(row.scores))
+            seeds_of[row.name] = [f"{row.name} seed={seed}" for seed in seeds]
+        if varying := [row.name for row in self.rows if np.ptp(row.scores, axis=-1).any()]:
+            notes.append(
+                f"At every N, the curves have {', '.join(varying)} as validation chose them for "
+                f"{self.budgets[self._main]}. Only the sweep's matrix chooses anew for each budget."
+            )
+        return ScoredSweep(Path(POOLS), seeds_of, self.target.name, self.reward_threshold, notes)
+
+    @functools.cached_property
+    def _scored_pools(self) -> Sequence[Pool]:
+        ends = np.cumsum([0, *map(len, self.pools)])
+
+        def scored(at: int) -> Pool:
+            pool, columns = self.pools[at], {}
+            for row in self.rows:
+                by_seed = row.scores[:, ends[at] : ends[at + 1], self._main]
+                for column, scores in zip(self._scores.seeds_of[row.name], by_seed, strict=True):
+                    columns[column], trained_for = scores, None if at else row.objective
+                    pool = with_score_note(pool, column, reads=row.reads, trained_for=trained_for)
+            return dataclasses.replace(pool, scores={**pool.scores, **columns})
+
+        return mapped(scored, range(len(self.pools)))
 
     @functools.cached_property
     def _options(self) -> dict[str, Any]:
         """The keywords of every interval."""
         bounds = {"bounds": UNBOUNDED} if self.target.graded else {}
         return {"groups": query_groups(self.pools)} | bounds
-
-    @functools.cached_property
-    def _findings(self) -> list[Finding]:
-        return check_data(self.pools, target=self.target)
 
     @functools.cached_property
     def _accuracies(self) -> dict[str, Interval]:
@@ -194,21 +246,21 @@ class SweepResult:
         if self.on_labels:
             data["true_queries"] = len(self.on_labels.pools)
             data["true_base_rate"] = self.on_labels._base_rate
-            for name, own in self.on_labels.metrics["rows"].items():
-                rows[name] |= {"true_accuracy": own["accuracy"], "true_minus": own["minus"]}
-        if self._findings:
+            for name, true in self.on_labels.metrics["rows"].items():
+                rows[name] |= {"true_accuracy": true["accuracy"], "true_minus": true["minus"]}
+        if findings := check_data(self.pools, target=self.target):
             data["findings"] = [
-                {"kind": own.kind, "message": own.message, "advice": own.advice}
-                for own in self._findings
+                {"kind": found.kind, "message": found.message, "advice": found.advice}
+                for found in findings
             ]
         return {"format": 1, **data, "notes": list(self.notes), "rows": rows}
 
     def _rivals(self, row: SweepRow) -> Iterator[SweepRow]:
         """The baselines with the same other settings, and the same row of the first variant."""
         alike = [other for other in self.rows if other.setting == row.setting]
-        own_baselines = any(o.is_baseline and o.variant == row.variant for o in alike)
+        has_baselines = any(o.is_baseline and o.variant == row.variant for o in alike)
         for other in alike:
-            baseline = other.is_baseline and (other.variant == row.variant or not own_baselines)
+            baseline = other.is_baseline and (other.variant == row.variant or not has_baselines)
             first = other.variant == self.rows[0].variant and other.objective == row.objective
             if other is not row and (baseline or first):
                 yield other
@@ -225,17 +277,21 @@ class SweepResult:
 
     def table(self) -> str:
         """The matrix, for a terminal. Under a proxy target, the true accuracies follow it."""
-        lines = [*map(printable, self._statement), self._matrix.text()]
+        lines = [*map(printable, self._statement), self._matrix().text()]
         if true := self.on_labels:
-            lines += ["", true._true_title, true.table()]
-        return "\n".join(lines)
+            lines += ["", true._true_title, true._matrix().text()]
+        return "\n".join([*lines, self._seeds_note])
 
     @property
     def _statement(self) -> list[str]:
         """What the figures are, unless they are accuracies."""
         if self.target.is_proxy:
-            return [report.proxy_note(self.target)]
+            return [proxy_note(self.target)]
         return ["The figures are expected rewards."] if self.target.graded else []
+
+    @property
+    def _seeds_note(self) -> str:
+        return seeds_note([len(row.accuracy) for row in self.rows])
 
     @property
     def _true_title(self) -> str:
@@ -246,26 +302,28 @@ class SweepResult:
         spans = (np.ptp(self.target.values(pool)) for pool in self.pools if self.target.graded)
         return number_format(max(spans, default=1))
 
-    @functools.cached_property
-    def _matrix(self) -> Table:
-        best = np.max([found.mean for found in self._accuracies.values()], axis=0)
+    @property
+    def _matrices(self) -> list[Table]:
+        true = self.on_labels
+        return [self._matrix(), *([true._matrix(true._true_title)] if true else [])]
+
+    def _matrix(self, title: str = "") -> Table:
+        rows = [[name, *_cells(found, self._spec)] for name, found in self._accuracies.items()]
+        caption = f"{title or self.target.noun.capitalize()}, with 95% intervals."
+        caption = " ".join([caption, self._seeds_note, *self._statement])
+        return Table(["trained with", *self.budgets], rows, caption)
+
+    def _gap_table(self) -> Table:
         rows = [
-            [name, *_cells(found, self._spec, found.mean == best)]
-            for name, found in self._accuracies.items()
+            [name, rival, *_cells(gap, f"+z{self._spec}", signed=True)]
+            for name, rivals in self._gaps.items()
+            for rival, gap in rivals.items()
         ]
         caption = (
-            f"{self.target.noun.capitalize()}, with 95% intervals. The best of each column is bold."
+            f"Differences in {self.target.noun}, paired by query and seed. Bold: the 95% interval "
+            "excludes 0, with no adjustment for the number of comparisons."
         )
-        return Table(["trained with", *self.budgets], rows, " ".join([caption, *self._statement]))
-
-    def _gap_table(self, rival: str) -> Table:
-        gaps = {name: rivals[rival] for name, rivals in self._gaps.items() if rival in rivals}
-        rows = [
-            [name, *_cells(gap, f"+{self._spec}", gap.low * gap.high > 0)]
-            for name, gap in gaps.items()
-        ]
-        caption = f"Difference in {self.target.noun}. Bold: the interval excludes 0."
-        return Table(["trained with", *self.budgets], rows, caption)
+        return Table(["trained with", "minus", *self.budgets], rows, caption, prose=(0, 1))
 
     def _long_form(self) -> Iterator[list[Any]]:
         """A line for each row and budget: the mean, its interval, and the range of its seeds."""
@@ -308,11 +366,26 @@ class SweepResult:
         """
         baselines = [row for row in self.rows if row.is_baseline] or self.rows[:1]
         against = against or max(baselines, key=lambda row: row.accuracy.mean()).name
-        gaps = [(r.name, r.is_baseline, self.difference(r.name, against)) for r in self.rows]
-        return report.plot_gaps(self.budgets, gaps, against, self.target.noun, ax)
+        labels = [safe_label(row.name, 24, lines=3) for row in self.rows]
+        gaps = [np.transpose(self.difference(row.name, against)) for row in self.rows]
+        height = 0.75 + len(labels) * (0.04 + 0.11 * max(len(x.splitlines()) for x in labels))
+        with panels(ax, len(self.budgets), height=height) as drawn:
+            for column, axes in enumerate(drawn):
+                for place, (row, gap) in enumerate(zip(self.rows, gaps, strict=True)):
+                    mean, low, high = gap[column]
+                    style = series_style(int(row.is_baseline))
+                    axes.errorbar(mean, place, xerr=[[mean - low], [high - mean]], **style)
+                axes.axvline(0, color="black", linewidth=0.8)
+                axes.locator_params(axis="x", nbins=4)
+                axes.set_title(f"evaluated at {self.budgets[column]}")
+                axes.set_yticks(range(len(labels)), labels)
+                axes.set_ylim(len(labels) - 0.5, -0.5)
+            rival = safe_label(against, 30, lines=3)
+            drawn[-1].set_xlabel(f"{self.target.noun} minus that of\n{rival}")
+        return figure_of(drawn)
 
     def save(self, out: PathLike) -> Path:
-        """Write the report, its figure, `matrix.csv`, `matrix.tex` and `metrics.json`.
+        """Write the scored pools, the evaluation's report, and the matrix with its figure.
 
         Args:
             out: The folder to write in.
@@ -321,8 +394,7 @@ class SweepResult:
             The report's path.
         """
         folder, figure, true = Path(out), self.figure(), self.on_labels
-        write_json(folder / "metrics.json", self.metrics)
-        write_text(folder / "matrix.tex", self._matrix.latex())
+        write_text(folder / "matrix.tex", self._matrix().latex())
         header = ["trained_with", "evaluated_at", self.target.noun, "low", "high"]
         header, lines = [*header, "seed_min", "seed_max"], list(self._long_form())
         if true:
@@ -331,30 +403,26 @@ class SweepResult:
         write_csv(folder / "matrix.csv", header, lines)
         for suffix in ("png", "pdf"):
             save_figure(figure, folder / f"differences.{suffix}")
-        mean = "base rate" if self.target.kind == "labels" else f"mean {self.target.noun}"
-        size = (
-            f"{len(self.pools)} held-out queries with {mean} {self._base_rate:{self._spec}}; "
-            f"{counted(len(self.rows[0].accuracy), 'seed', 'seeds')}."
-        )
-        warnings = [f"Warning: {finding}" for finding in self._findings]
-        for warning in warnings:
-            log.warning("%s", printable(warning))
+        scores = dataclasses.replace(self._scores, file=folder / POOLS)
+        scores.save(self._scored_pools)
         picture = Picture.of(
-            figure, "Paired differences, with 95% intervals. Baselines are squares."
+            figure, "Paired differences with 95% intervals. Baselines are squares."
         )
-        sections = [Section("Trained for one budget, evaluated at each", [self._matrix, picture])]
-        sections += [Section(true._true_title, [true._matrix])] if true else []
-        for rival in dict.fromkeys(rival for rivals in self._gaps.values() for rival in rivals):
-            tables = [result._gap_table(rival) for result in (self, true) if result]
-            sections.append(Section(f"Minus {rival}, paired by query", tables))
-        sections.append(Section("Method", report.METHOD))
-        lead = [*warnings, size, *self.notes, *self._statement]
-        write_text(folder / "report.html", render_page("Sweep", sections, lead=lead))
-        return folder / "report.html"
+        gaps = [self._gap_table()] if any(self._gaps.values()) else []
+        blocks = [*self._matrices, picture, _METHOD, Section("Each difference", gaps)]
+        section = Section("Trained for one budget, evaluated at each", blocks)
+        for name in ("report.html", "metrics.json"):  # An earlier release did not list its files.
+            (folder / name).unlink(missing_ok=True)
+        note = " ".join(scores.notes)
+        page = self.evaluation.save(folder, title="Sweep", note=note, sections=[section])
+        write_json(folder / "metrics.json", self.metrics)
+        for finding in self.evaluation.statistics.findings:
+            log.warning("Warning: %s", printable(str(finding)))
+        return page
 
 
-def _cells(interval: Interval, spec: str, bold: Any) -> list[Cell]:
-    values = zip(*interval, bold, strict=True)
+def _cells(interval: Interval, spec: str, *, signed: bool = False) -> list[Cell]:
     return [
-        interval_cell(mean, low, high, spec, strong=strong) for mean, low, high, strong in values
+        interval_cell(mean, low, high, spec, strong=signed and low * high > 0)
+        for mean, low, high in zip(*interval, strict=True)
     ]

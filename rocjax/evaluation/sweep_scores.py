@@ -13,8 +13,8 @@ from rocjax.support.files import PathLike, write_json
 from rocjax.support.schema import closed, read_checked
 
 MARKER = ".rocjax-sweep"  # a folder, which the parts of a job array can all make at once
-POOLS = "scored.jsonl.gz"
-_ROWS = "scored.json"
+POOLS = "sweep-scores.jsonl.gz"
+_ROWS = "sweep-scores.json"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -81,6 +81,13 @@ class Target:
         return pool.need(self.kind)
 
 
+def proxy_note(target: Target) -> str:
+    """The sentence that goes with any figure under a proxy target."""
+    judge = f"the score column {target.column}" if target.column else "each pool's majority answer"
+    figures = "reward figures" if target.graded else "figures"
+    return f"The {figures} measure agreement with {judge}, and not true accuracy."
+
+
 def number_format(span: float) -> str:
     """The format of means that lie within this span: three decimals, or more for small rewards."""
     return f".{3 - math.floor(math.log10(span))}f" if 0 < span < 0.1 else ".3f"

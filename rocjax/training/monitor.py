@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from rocjax.evaluation.figures.progress import plot_progress
 from rocjax.evaluation.figures.style import save_figure
-from rocjax.evaluation.report.sweep import proxy_note
+from rocjax.pools.targets import proxy_note
 from rocjax.support.words import counted
 from rocjax.training import schedule
 from rocjax.training.loss import Loss

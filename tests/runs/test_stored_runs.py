@@ -18,6 +18,7 @@ import pytest
 
 import rocjax
 from rocjax.training.runs.folder import FORMAT, Run
+from rocjax.training.sweeps import plan
 from rocjax.training.sweeps import sweep as sweeping
 from rocjax.training.sweeps.job import Job
 
@@ -123,10 +124,13 @@ def test_the_command_that_began_a_run_resumes_it_with_the_defaults_of_then(expec
 
 @pytest.mark.parametrize("release", ["cb4f8a4"])
 def test_a_released_plan_for_rewards_opens(expected):
-    stored, plan = json.loads(Path("plan.json").read_text()), rocjax.sampling.load_plan("plan.json")
-    assert stored["rocjax_plan"] == 3 and plan.target_from == "rewards"
-    assert (plan.rule.kind, plan.rule.cap) == (stored["rule"]["kind"], stored["rule"]["cap"])
-    assert plan.true_accuracy.mean == stored["true_accuracy"]["mean"]
+    stored, loaded = (
+        json.loads(Path("plan.json").read_text()),
+        rocjax.sampling.load_plan("plan.json"),
+    )
+    assert stored["rocjax_plan"] == 3 and loaded.target_from == "rewards"
+    assert (loaded.rule.kind, loaded.rule.cap) == (stored["rule"]["kind"], stored["rule"]["cap"])
+    assert loaded.true_accuracy.mean == stored["true_accuracy"]["mean"]
 
 
 @pytest.mark.parametrize("release", ["cb4f8a4"])
@@ -142,7 +146,7 @@ def test_a_released_job_does_not_pass_for_one_with_today_s_defaults(expected, mo
     rocjax.sweep(training, "new", grid, val=val, test=test)
     released = {path.stem for path in Path("sweep/finished").glob("*.npz")}
     assert len(jobs) == len(released) == 6
-    assert [job.name in released for job in jobs] == [job.config.model == "ngram" for job in jobs]
+    assert [job.key in released for job in jobs] == [job.config.model == "ngram" for job in jobs]
 
 
 @pytest.mark.parametrize("release", ["f08f22c", "cb4f8a4"])
@@ -152,13 +156,13 @@ def test_a_released_sweep_trains_nothing(expected, monkeypatch, later):
     monkeypatch.setattr("rocjax.evaluation.sweep_result.SweepResult.save", lambda *_: None)
     if later:
         monkeypatch.setattr(rocjax, "__version__", "7.0.0")
-        resolve = sweeping.resolve
+        resolve = plan.resolve
 
         def with_a_new_default(config, pools):
             resolved = resolve(config, pools)
             return dataclasses.replace(resolved, activation_gb=resolved.activation_gb or 3.0)
 
-        monkeypatch.setattr(sweeping, "resolve", with_a_new_default)
+        monkeypatch.setattr(plan, "resolve", with_a_new_default)
     training, val, test = (rocjax.load_pools(f"{n}.jsonl") for n in ("train", "val", "test"))
     result = rocjax.sweep(training, "sweep", rocjax.Sweep.load("sweep.toml"), val=val, test=test)
     assert [row.name for row in result.rows] == list(expected["sweep"])

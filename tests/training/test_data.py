@@ -43,7 +43,7 @@ def test_training_queries_do_not_choose_the_checkpoint(cues, tmp_path, caplog):
 def test_nor_do_they_in_a_sweep(cues, tmp_path, jobs, keep):
     grid = rocjax.Sweep(train={"keep_shared_queries": keep})
     rocjax.sweep(cues[:40], tmp_path, grid, val=cues[35:50], test=cues[50:])
-    assert ids(jobs[0].split.val) == ids(cues[35 if keep else 40 : 50])
+    assert ids(jobs[0].pools.val) == ids(cues[35 if keep else 40 : 50])
 
 
 def test_nor_do_those_of_the_run_that_it_starts_from(cues, tmp_path):

@@ -192,5 +192,5 @@ def test_a_sweep_keeps_its_recipe_on_other_devices(decoder, sums, tmp_path, monk
         monkeypatch.setattr(Hardware, "of", lambda _, hardware=hardware: hardware)
         rocjax.sweep(sums, tmp_path / folder, grid)
     assert [job.config.dtype for job in jobs] == ["bfloat16", "bfloat16", "float32"]
-    assert jobs[0].name == jobs[1].name != jobs[2].name
+    assert jobs[0].key == jobs[1].key != jobs[2].key
     assert_has(jobs[0].config, readout="likelihood", lm_warmup=0.5)

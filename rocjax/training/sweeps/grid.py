@@ -18,6 +18,10 @@ class Arm(NamedTuple):
     setting: str
     configs: list[Config]
 
+    @property
+    def name(self) -> str:
+        return f"{self.configs[0].objective} {self.variant} {self.setting}"
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sweep:
@@ -48,14 +52,13 @@ class Sweep:
         for name, values in [*self.grid.items(), *self.tune.items(), ("seeds", self.seeds)]:
             if not values or len(set(map(repr, values))) < len(values):
                 raise InputError(f"{name} needs at least one value, and none twice.")
-        varied = {key for settings in self.variants.values() for key in settings}
-        if "seed" in {*self.train, *self.grid, *self.tune, *varied}:
+        if "seed" in set(self.train).union(*self._varied()):
             raise InputError("A sweep lists its seeds under the top-level key `seeds`.")
         if "objective" in self.tune:
             raise InputError("Objectives are compared, not tuned: list them under `grid`.")
         if "target_from" in self.tune:
             raise InputError("Targets are compared, not tuned: list them under `grid`.")
-        for first, second in itertools.combinations([set(self.grid), set(self.tune), varied], 2):
+        for first, second in itertools.combinations(self._varied(), 2):
             if both := first & second:
                 raise InputError(f"{min(both)} may be in only one of grid, tune and variants.")
         for seed in self.seeds:
@@ -80,11 +83,23 @@ class Sweep:
             for point in _combinations(self.grid):
                 configs = [
                     from_mapping(Config, {**self.train, **settings, **point, **tuned}, "a run")
-                    for tuned in _combinations(self.tune)
+                    for tuned in self._tunings()
                 ]
-                setting = " ".join(f"{k}={v}" for k, v in point.items() if k != "objective")
+                setting = words({key: value for key, value in point.items() if key != "objective"})
                 arms.append(Arm(variant, setting, configs))
         return arms
+
+    def _tunings(self) -> list[dict[str, Any]]:
+        return _combinations(self.tune)
+
+    def _varied(self) -> list[set[str]]:
+        """The settings that the grid, the tuning and the variants vary."""
+        return [{*self.grid}, {*self.tune}, set().union(*self.variants.values())]
+
+
+def words(settings: Mapping[str, object]) -> str:
+    """Settings as they stand in the name of a row or a run."""
+    return " ".join(f"{key}={value}" for key, value in settings.items())
 
 
 def _combinations(lists: Mapping[str, list[Any]]) -> list[dict[str, Any]]:

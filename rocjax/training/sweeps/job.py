@@ -1,12 +1,11 @@
 """One run of a sweep: train, choose checkpoints on validation pools, and score held-out pools."""
 
 import dataclasses
-import hashlib
 import io
-import json
 import logging
+import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,13 +19,7 @@ from rocjax.support.files import atomic, claim_output, write_text
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, parse_budget
 from rocjax.training.runs.checkpoints import Record, merit
-from rocjax.training.runs.config import (
-    WITHOUT_RECIPE,
-    Config,
-    ResolvedConfig,
-    head_names,
-    target_of,
-)
+from rocjax.training.runs.config import ResolvedConfig, head_names, target_of
 from rocjax.training.runs.folder import Run
 from rocjax.training.start import starting_model
 from rocjax.training.step import Diverged
@@ -36,37 +29,21 @@ from rocjax.verifiers.execution.encoding import encode_pools
 
 log = logging.getLogger(__name__)
 
-# Stored sweeps find their jobs by name, so these two never change. A name holds every setting of
-# the first release, and a later one only where the user or the recipe gives it another value than
-# it had when it was added. So a job that a new default changes gets a new name.
-_FIRST_VERSION = ("0.1.0", 1)
-_FIRST_SETTINGS = {
-    "tuning", "lora_rank", "lora_alpha", "dtype", "remat", "dropout", "max_length",
-    "micro_batch_tokens", "revision", "cache_dir", "tiny_layers", "tiny_width", "model", "columns",
-    "hidden", "buckets", "objective", "select", "seed", "steps", "batch_size", "pool_size",
-    "learning_rate", "weight_decay", "adam_epsilon", "temperature", "final_temperature",
-    "logarithm", "anchor", "anchor_weight", "warm_start", "val_share", "eval_every",
-    "kept_micro_batches", "backward_share", "shards", "tensorboard",
-}  # fmt: skip
-
 
 class _Unreadable(InputError):
     """A finished job's file is cut short or corrupt, so it holds nothing to keep."""
 
 
-class Split(NamedTuple):
-    """Pools to learn from, to choose on and to report on, a digest of all three, and the
-    number of responses to report on.
-    """
+class JobPools(NamedTuple):
+    """Pools to learn from, to choose on and to report on. `responses` counts those of `test`."""
 
     training: Sequence[Pool]
     val: Sequence[Pool]
     test: Sequence[Pool]
-    digest: str
     responses: int
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     """What a finished job leaves.
 
     Attributes:
@@ -86,43 +63,37 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A resolved config on one split. `start` identifies its pretrained weights, if it has any.
+    """A resolved config on one split of the pools.
 
-    `asked` has the settings of the user and the recipe, before the rest were resolved.
+    Attributes:
+        key: Changes with all that decides its result: settings, data, starting weights and code.
+        label: What tells it from the other jobs of its grid, in words.
+        tuned: Its values of the tuned settings.
     """
 
     config: ResolvedConfig
-    split: Split
+    pools: JobPools
     budgets: tuple[str, ...]
     folder: Path
-    start: tuple[str, ...]
-    asked: Config
-
-    @property
-    def name(self) -> str:
-        """Changes with the settings, the data and the starting weights."""
-        defaults = Config(**WITHOUT_RECIPE)
-        settings = {
-            name: value
-            for name, value in dataclasses.asdict(self.config).items()
-            if name in _FIRST_SETTINGS or getattr(self.asked, name) != getattr(defaults, name)
-        }
-        settings["pool_size"] = self.asked.pool_size  # The first release had no default.
-        facts = [settings, self.split.digest, self.budgets, *self.start]
-        text = json.dumps([*facts, *_FIRST_VERSION], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+    key: str
+    label: str
+    tuned: Mapping[str, object]
 
     @property
     def path(self) -> Path:
-        return self.folder / "finished" / f"{self.name}.npz"
+        return self.folder / "finished" / f"{self.key}.npz"
 
     @property
     def run(self) -> Run:
-        return Run(self.folder / "runs" / self.name)
+        """It is found by its key, because its label may change as the grid grows."""
+        runs, ending = self.folder / "runs", f"_{self.key[:8]}"
+        stored = [*runs.glob(self.key), *runs.glob(f"[!.]*{ending}")]
+        name = re.sub(r"[^\w.=+-]+", "_", self.label.replace(":", "-"), flags=re.ASCII)
+        return Run(min(stored, default=runs / (name[:180].lstrip(".") + ending)))
 
     def is_finished(self, *, keep_run: bool) -> bool:
         try:
-            self.outcome()
+            self.result()
         except _Unreadable:
             return False
         return self.run.exists or not keep_run
@@ -142,11 +113,9 @@ class Job:
         """Why the run ended early, if it did."""
         if not (path := self.path.with_suffix(".stopped")).exists():
             return None
-        config = self.config
-        which = f"{config.objective}, learning rate {config.learning_rate}, seed {config.seed}"
-        return f"Run {self.name} ({which}) stopped early: {path.read_text('utf-8')}"
+        return f"The run {' '.join(self.label.split())} stopped early: {path.read_text('utf-8')}"
 
-    def outcome(self) -> Outcome:
+    def result(self) -> JobResult:
         try:
             content = self.path.read_bytes()
         except FileNotFoundError:
@@ -154,8 +123,8 @@ class Job:
         try:
             # Read whole, each member is compared with its CRC. NumPy may stop short of that.
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                members = {own.filename: archive.read(own) for own in archive.infolist()}
-            if len(members) < len(Outcome._fields):
+                members = {name: archive.read(name) for name in archive.namelist()}
+            if len(members) < len(JobResult._fields):
                 raise ValueError("an array is missing")
         except Exception as error:  # zipfile raises many kinds for a damaged header
             raise _Unreadable(f"{self.path} is damaged ({error}). Run the sweep again.") from error
@@ -164,37 +133,37 @@ class Job:
         except (ValueError, EOFError) as error:
             raise InputError(f"{self.path}: {error}. Delete it to train that run again.") from None
 
-    def _checked(self, members: dict[str, bytes]) -> Outcome:
-        names = [f"{field}.npy" for field in Outcome._fields]
+    def _checked(self, members: dict[str, bytes]) -> JobResult:
+        names = [f"{field}.npy" for field in JobResult._fields]
         if unknown := members.keys() - set(names):
             raise ValueError(f"unknown field {min(unknown).removesuffix('.npy')!r}")
         arrays = [np.load(io.BytesIO(members[name]), allow_pickle=False) for name in names]
-        outcome = Outcome(*arrays)
-        heads, responses = len(head_names(self.config)), self.split.responses
-        table, checkpoints = (heads, len(self.budgets)), len(np.unique(outcome.steps))
+        result = JobResult(*arrays)
+        heads, responses = len(head_names(self.config)), self.pools.responses
+        table, checkpoints = (heads, len(self.budgets)), len(np.unique(result.steps))
         expected = (
             ("float64", table),
             ("int64", table),
             ("float32", (checkpoints, responses, heads)),
         )
-        for field, array, (dtype, shape) in zip(Outcome._fields, arrays, expected, strict=True):
+        for field, array, (dtype, shape) in zip(JobResult._fields, arrays, expected, strict=True):
             if (array.dtype.name, array.shape) != (dtype, shape):
                 raise ValueError(f"{field} is {array.dtype}{array.shape}, and not {dtype}{shape}")
         if target_of(self.config).graded:
-            if not np.isfinite(outcome.validation).all():
+            if not np.isfinite(result.validation).all():
                 raise ValueError("validation holds a reward that is not finite")
-        elif not np.all((outcome.validation >= 0) & (outcome.validation.round(6) <= 1)):
+        elif not np.all((result.validation >= 0) & (result.validation.round(6) <= 1)):
             raise ValueError("validation holds an accuracy outside 0 to 1")
-        if not np.all((outcome.steps >= 0) & (outcome.steps <= self.config.steps)):
+        if not np.all((result.steps >= 0) & (result.steps <= self.config.steps)):
             raise ValueError(f"steps holds a step outside 0 to {self.config.steps}")
-        return outcome
+        return result
 
     def execute(self, *, keep_run: bool) -> None:
-        config, split, loss = self.config, self.split, Loss.of(self.config)
-        model = starting_model(config, split.training, heads=len(loss.heads))
-        trainer = Trainer.prepare(model, config, loss, split.training, split.val)
+        config, pools, loss = self.config, self.pools, Loss.of(self.config)
+        model = starting_model(config, pools.training, heads=len(loss.heads))
+        trainer = Trainer.prepare(model, config, loss, pools.training, pools.val)
         if keep_run:
-            self.run.create(trainer.config, model, split.training, split.val)
+            self.run.create(trainer.config, model, pools.training, pools.val)
         shape = len(loss.heads), len(self.budgets)
         best, steps = np.full(shape, -np.inf), np.zeros(shape, np.int64)
         weights: dict[int, Any] = {}
@@ -215,9 +184,9 @@ class Job:
             if not weights:
                 raise
             write_text(self.path.with_suffix(".stopped"), str(error))
-        network, test = trainer.network, encode_pools(model, split.test)
+        network, test = trainer.network, encode_pools(model, pools.test)
         placed = map(network.devices.place_parameters, weights.values())
-        held_out = np.array([np.concatenate(network.score(own, test)) for own in placed], "f4")
+        held_out = np.array([np.concatenate(network.score(step, test)) for step in placed], "f4")
         with atomic(self.path) as scratch:
             np.savez(scratch, validation=best, steps=steps, scores=held_out)
 

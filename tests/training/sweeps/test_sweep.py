@@ -68,10 +68,10 @@ def test_parts_of_a_job_array_add_up_and_folds_cover_each_query_once(cues, tmp_p
     assert len(done) == 6
     result = rocjax.sweep(cues, tmp_path, grid, index=1, count=2)
     rocjax.sweep(cues, tmp_path, grid)
-    assert len({job.name for job in done}) == len(done) == 12
+    assert len({job.key for job in done}) == len(done) == 12
     assert sorted(pool.id for pool in result.pools) == sorted(pool.id for pool in cues)
     for job in done:
-        assert sorted(p.id for part in job.split[:3] for p in part) == sorted(p.id for p in cues)
+        assert sorted(p.id for part in job.pools[:3] for p in part) == sorted(p.id for p in cues)
 
     rocjax.sweep(cues[1:], tmp_path, grid, index=0, count=12)
     assert len(done) == 13  # other data is another run
@@ -159,7 +159,7 @@ def test_a_damaged_job_trains_again_and_a_contradictory_one_is_refused(cues, tmp
             rocjax.sweep(cues, tmp_path, ONE).rows[0].scores, first.scores
         )
         assert len(trained) == count and list(path.parent.iterdir()) == [path]
-    arrays = trained[0].outcome()._asdict()
+    arrays = trained[0].result()._asdict()
     for change, message in (
         ({"notes": np.zeros(1)}, "unknown field 'notes'"),
         ({"scores": arrays["scores"][:, 1:]}, "scores is float32"),

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import safe_label, save_figure, series_style
-from rocjax.evaluation.report.page import Picture, Section
 from rocjax.evaluation.result import Evaluation, evaluate
 from rocjax.evaluation.statistics.findings import check_data
 from rocjax.evaluation.sweep_scores import POOLS, ScoredSweep
@@ -256,7 +255,9 @@ class SweepResult:
         return {"format": 1, **data, "notes": list(self.notes), "rows": rows}
 
     def _rivals(self, row: SweepRow) -> Iterator[SweepRow]:
-        """The baselines with the same other settings, and the same row of the first variant."""
+        """The baselines with its settings, its row of the first variant, and a shared start."""
+        start = self.rows[-1]
+        yield from [start] if start.variant == "start" and start is not row else []
         alike = [other for other in self.rows if other.setting == row.setting]
         has_baselines = any(o.is_baseline and o.variant == row.variant for o in alike)
         for other in alike:
@@ -405,19 +406,13 @@ class SweepResult:
             save_figure(figure, folder / f"differences.{suffix}")
         scores = dataclasses.replace(self._scores, file=folder / POOLS)
         scores.save(self._scored_pools)
-        picture = Picture.of(
-            figure, "Paired differences with 95% intervals. Baselines are squares."
-        )
-        gaps = [self._gap_table()] if any(self._gaps.values()) else []
-        blocks = [*self._matrices, picture, _METHOD, Section("Each difference", gaps)]
-        section = Section("Trained for one budget, evaluated at each", blocks)
         for name in ("report.html", "metrics.json"):  # An earlier release did not list its files.
             (folder / name).unlink(missing_ok=True)
         note = " ".join(scores.notes)
-        page = self.evaluation.save(folder, title="Sweep", note=note, sections=[section])
+        page = self.evaluation.save(folder, title="Sweep", note=note)
         write_json(folder / "metrics.json", self.metrics)
-        for finding in self.evaluation.statistics.findings:
-            log.warning("Warning: %s", printable(str(finding)))
+        for found in self.metrics.get("findings", ()):
+            log.warning("Warning: %s", printable(f"{found['message']} {found['advice']}"))
         return page
 
 

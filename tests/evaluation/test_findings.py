@@ -78,8 +78,10 @@ def test_repeating_the_rows_changes_no_plan(make_pools, caplog):
 
 def test_a_sweep_counts_repeats_once_and_says_so(sound, tmp_path):
     accuracy = np.random.default_rng(0).random((1, 5, 1))
-    row = SweepRow("bce", "", "", True, np.tile(accuracy, (1, 4, 1)), np.zeros((1, 1, 1)), [])
-    result = SweepResult(["bon:2"], [row], repeated(sound[:5], 4))
+    pools = repeated(sound[:5], 4)
+    scores = np.zeros((1, sum(map(len, pools)), 1))
+    row = SweepRow("bce", "", "", True, np.tile(accuracy, (1, 4, 1)), scores, [])
+    result = SweepResult(["bon:2"], [row], pools)
     np.testing.assert_allclose(result.accuracy("bce"), mean_interval(accuracy[0]))
     assert "Prompts repeat" in result.save(tmp_path).read_text()
     assert result.metrics["findings"][0]["kind"] == "repeated_prompts"

@@ -10,6 +10,9 @@ from rocjax.support.files import PathLike
 from rocjax.support.settings import check_options, from_mapping, option, read_mapping
 from rocjax.training.runs.config import Config
 
+START = "start"
+"""The variant's name in the row of the shared start."""
+
 
 class Arm(NamedTuple):
     """One compared combination, with a config for each combination of the tuned settings."""
@@ -36,6 +39,8 @@ class Sweep:
         budgets: Where to evaluate. The default is every budget that is trained for.
         folds: Cross-validate by query, with this many folds.
         keep_runs: Store each run's folder, and not only its held-out scores.
+        start: Settings, over those of `train`, of one run from whose best weights all others
+            continue. It is trained once for each fold, with the first seed, and is a row too.
     """
 
     train: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -46,13 +51,14 @@ class Sweep:
     budgets: tuple[str, ...] = ()
     folds: int | None = option(None, "folds of cross-validation", least=2)
     keep_runs: bool = True
+    start: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_options(self)
         for name, values in [*self.grid.items(), *self.tune.items(), ("seeds", self.seeds)]:
             if not values or len(set(map(repr, values))) < len(values):
                 raise InputError(f"{name} needs at least one value, and none twice.")
-        if "seed" in set(self.train).union(*self._varied()):
+        if "seed" in set(self.train).union(self.start, *self._varied()):
             raise InputError("A sweep lists its seeds under the top-level key `seeds`.")
         if "objective" in self.tune:
             raise InputError("Objectives are compared, not tuned: list them under `grid`.")
@@ -61,9 +67,15 @@ class Sweep:
         for first, second in itertools.combinations(self._varied(), 2):
             if both := first & second:
                 raise InputError(f"{min(both)} may be in only one of grid, tune and variants.")
+        if self.start:
+            if fixed := {"model", "init"} & set(self.start).union(*self._varied()):
+                raise InputError(f"All runs share the start's {min(fixed)}: set it under `train`.")
+            if START in self.variants:
+                raise InputError(f"The shared start's row is called {START}, so no variant can be.")
         for seed in self.seeds:
             Config(seed=seed)
         self._arms()
+        self._start_arms()
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -88,6 +100,11 @@ class Sweep:
                 setting = words({key: value for key, value in point.items() if key != "objective"})
                 arms.append(Arm(variant, setting, configs))
         return arms
+
+    def _start_arms(self) -> list[Arm]:
+        """The arm of the shared start, if there is one."""
+        config = from_mapping(Config, {**self.train, **self.start}, "start") if self.start else None
+        return [Arm(START, "", [config])] if config else []
 
     def _tunings(self) -> list[dict[str, Any]]:
         return _combinations(self.tune)

@@ -23,6 +23,7 @@ from rocjax.training.runs.config import ResolvedConfig, head_names, target_of
 from rocjax.training.runs.folder import Run
 from rocjax.training.start import starting_model
 from rocjax.training.step import Diverged
+from rocjax.training.sweeps.user_code import UserCode
 from rocjax.training.train import train_and_checkpoint
 from rocjax.training.validation import accuracies
 from rocjax.verifiers.execution.encoding import encode_pools
@@ -69,6 +70,7 @@ class Job:
         key: Changes with all that decides its result: settings, data, starting weights and code.
         label: What tells it from the other jobs of its grid, in words.
         tuned: Its values of the tuned settings.
+        code: What it uses of the user's code.
     """
 
     config: ResolvedConfig
@@ -78,6 +80,11 @@ class Job:
     key: str
     label: str
     tuned: Mapping[str, object]
+    code: UserCode
+
+    @property
+    def loss(self) -> Loss:
+        return Loss.of(self.config, self.code.objectives)
 
     @property
     def path(self) -> Path:
@@ -105,7 +112,7 @@ class Job:
                 return
             if self.path.exists() and not self.is_finished(keep_run=False):
                 log.warning("%s is damaged, so its run is trained again.", self.path)
-                self.path.unlink()
+            self.path.unlink(missing_ok=True)  # It must not vouch for a run that is cut short.
             self.path.with_suffix(".stopped").unlink(missing_ok=True)
             self.execute(keep_run=keep_run)
 
@@ -159,11 +166,12 @@ class Job:
         return result
 
     def execute(self, *, keep_run: bool) -> None:
-        config, pools, loss = self.config, self.pools, Loss.of(self.config)
-        model = starting_model(config, pools.training, heads=len(loss.heads))
+        config, pools, loss = self.config, self.pools, self.loss
+        custom = self.code.verifier(config.seed)
+        model = starting_model(config, pools.training, heads=len(loss.heads), custom=custom)
         trainer = Trainer.prepare(model, config, loss, pools.training, pools.val)
         if keep_run:
-            self.run.create(trainer.config, model, pools.training, pools.val)
+            self.run.create(trainer.config, model, pools.training, pools.val, self.code.objectives)
         shape = len(loss.heads), len(self.budgets)
         best, steps = np.full(shape, -np.inf), np.zeros(shape, np.int64)
         weights: dict[int, Any] = {}

@@ -34,7 +34,7 @@ _BEFORE_THEY_EXISTED = {
     "likelihood": "sum",
     "verdict_question": "Is that correct?",
     "step_reduce": "min",
-    "step_separator": "\n",
+    "step_separator": r"\n",
     "text_form": "auto",
     "replace": True,
     **dict.fromkeys(("lm_weight", "lm_warmup", "probe_layers"), 0),

@@ -15,6 +15,7 @@ from rocjax.support.errors import InputError
 from rocjax.training.data import check_pool_sizes, check_pools, divided, spread_sample, with_target
 from rocjax.training.large_pools import with_bounded_step
 from rocjax.training.loss import Loss, parse_budget
+from rocjax.training.objectives import Objectives
 from rocjax.training.recipe import with_recipe
 from rocjax.training.runs.config import (
     WITHOUT_RECIPE,
@@ -30,8 +31,9 @@ from rocjax.training.start import adopt_settings, initial_run
 from rocjax.training.sweeps.grid import Arm, Sweep, words
 from rocjax.training.sweeps.job import Job, JobPools
 from rocjax.training.sweeps.migrations import SweepFormat
+from rocjax.training.sweeps.user_code import NamedCode
 from rocjax.verifiers.build import identify_weights
-from rocjax.verifiers.options import VerifierOptions
+from rocjax.verifiers.options import CUSTOM, VerifierOptions
 
 _TEST_SHARE = 0.2
 
@@ -53,13 +55,19 @@ class Planner:
         self,
         folder: Path,
         grid: Sweep,
+        code: NamedCode,
         pools: Sequence[Pool],
         val: Sequence[Pool] | None,
         test: Sequence[Pool] | None,
     ) -> None:
         self.folder, self.grid, self.format = folder, grid, SweepFormat.of(folder)
+        self._code = code
         configs = [config for arm in grid._arms() for config in arm.configs]
-        heads = [head for config in configs for head in Loss.of(config).heads]
+        heads = [head for config in configs for head in Loss.of(config, code.objectives).heads]
+        configs += [arm.configs[0] for arm in grid._start_arms()]
+        for loss in {Loss.of(config, code.objectives) for config in configs}:
+            if any(head.custom for head in loss.heads):
+                loss.check_shapes()
         trained = [head.budget for head in heads if head.budget]
         self.budgets = tuple(dict.fromkeys(grid.budgets or trained or [h.select for h in heads]))
         self.largest_budget = max(self.budgets, key=lambda name: max(parse_budget(name).costs))
@@ -80,39 +88,58 @@ class Planner:
         self._divide = functools.cache(self._divided)
         self._identify_weights = functools.cache(identify_weights)
 
-    def jobs(self, arm: Arm) -> ArmJobs:
+    def start_jobs(self, arm: Arm) -> list[Job]:
+        """The shared start of each fold. Its row is the checkpoint from which the others go on."""
+        (config,) = arm.configs
+        config = dataclasses.replace(config, select=config.select or self.largest_budget)
+        folds = range(len(self.folds))
+        return [self._of_fold(config, fold, self.grid.seeds[:1], arm.name, {})[0] for fold in folds]
+
+    def jobs(self, arm: Arm, starts: Sequence[Job]) -> ArmJobs:
+        """An arm's jobs. They branch from the finished `starts`, if there are any."""
         return [
             [
-                self._of_fold(config, fold, f"{arm.name} {words(tuned)}", tuned)
-                for fold in range(len(self.folds))
+                self._of_fold(config, fold, self.grid.seeds, arm.name, tuned, start)
+                for fold, start in enumerate(starts or [None] * len(self.folds))
             ]
             for config, tuned in zip(arm.configs, self.grid._tunings(), strict=True)
         ]
 
     def _of_fold(
-        self, config: Config, fold: int, label: str, tuned: dict[str, object]
+        self,
+        config: Config,
+        fold: int,
+        seeds: Sequence[int],
+        arm: str,
+        tuned: dict[str, object],
+        start: Job | None = None,
     ) -> list[Job]:
         """The jobs of one config on one fold, which differ in their seeds."""
-        asked, resolved = self._settled(adopt_settings(config))
+        code = self._code.used_by(config)
+        config = dataclasses.replace(config, model=CUSTOM) if code.make else config
+        config = dataclasses.replace(config, init=str(start.run.folder)) if start else config
+        asked, resolved = self._settled(adopt_settings(config), code.objectives)
         if init := initial_run(resolved):
-            start = _identify_run(init, self.folds[fold][1])
+            weights = _identify_run(init, self.folds[fold][1])
         else:
             options = VerifierOptions(model=resolved.model, revision=resolved.revision)
-            start = self._identify_weights(options)
-        label += f" fold={fold}" if self.grid.folds else ""
-        division = resolved.val_share, DataUse.of(resolved), init, resolved.keep_shared_queries
+            weights = self._identify_weights(options)
+        use, keep_shared = DataUse.of(resolved, code.objectives), resolved.keep_shared_queries
         jobs = []
-        for seed in self.grid.seeds:
-            pools, digest = self._divide(fold, 0 if self._val else seed, *division)
+        for seed in seeds:
+            division = fold, 0 if self._val else seed, resolved.val_share, use, init, keep_shared
+            pools, digest = self._divide(*division)
             pools = pools._replace(val=spread_sample(pools.val, resolved.val_queries))
             seeded = dataclasses.replace(resolved, seed=seed)
-            key = self.format.job_key(asked, seeded, [digest, self.budgets, *start])
-            jobs.append(
-                Job(seeded, pools, self.budgets, self.folder, key, f"{label} seed={seed}", tuned)
-            )
+            # The start counts by its key and not its path, so that the folder can be moved.
+            keyed = dataclasses.replace(seeded, init=start.key) if start else seeded
+            key = self.format.job_key(asked, keyed, [digest, self.budgets, *weights, *code.facts])
+            place = ({"fold": fold} if self.grid.folds else {}) | {"seed": seed}
+            label = f"{arm} {words(tuned | place)}"
+            jobs.append(Job(seeded, pools, self.budgets, self.folder, key, label, tuned, code))
         return jobs
 
-    def _settled(self, config: Config) -> tuple[Config, ResolvedConfig]:
+    def _settled(self, config: Config, objectives: Objectives) -> tuple[Config, ResolvedConfig]:
         """The settings of the user and the recipe, and those with all other defaults."""
         check_paths(config)
         named, hardware = config.target_from, self.format.hardware
@@ -121,8 +148,8 @@ class Planner:
             queries = len(self.folds[0][0]) * (1 if self._val else 1 - config.val_share)
             config = with_recipe(config, round(queries), hardware, download=True)
         config = with_defaults(config, WITHOUT_RECIPE)
-        resolved = with_bounded_step(resolve(config, self._pools), self._widest)
-        loss = Loss.of(resolved)  # What the target rules out is refused before any run starts.
+        resolved = with_bounded_step(resolve(config, self._pools), self._widest, objectives)
+        loss = Loss.of(resolved, objectives)  # What the target rules out is refused at once.
         if hardware:
             check_pool_sizes(resolved, loss, self._pools)
         else:

@@ -7,12 +7,11 @@ from numpy.typing import NDArray
 
 from rocjax import theory
 from rocjax.evaluation import SweepResult, SweepRow
-from rocjax.objectives import Budget
 from rocjax.pools import Pool
 from rocjax.pools.targets import Target
 from rocjax.pools.views import chained, selected
 from rocjax.training.data import short_pools
-from rocjax.training.loss import Loss, parse_budget
+from rocjax.training.loss import parse_budget
 from rocjax.training.sweeps.grid import Arm
 from rocjax.training.sweeps.plan import ArmJobs, Planner
 from rocjax.training.validation import accuracies
@@ -45,6 +44,8 @@ def gather(
                 f"{row.name} at {', '.join(untrained)}: in some runs no step beat the starting "
                 "weights on validation, so those are reported."
             )
+    if planner.grid.start:
+        notes.append("All runs branch from one start, so the intervals leave out its variation.")
     if len(planner.targets) > 1:
         notes.append(
             f"Each row is trained and chosen on its own target. The report uses {target.name}."
@@ -81,7 +82,7 @@ def _rows(
     results = [[[job.result() for job in fold] for fold in tuned] for tuned in jobs]
     criteria = np.array([[[r.validation for r in fold] for fold in tuned] for tuned in results])
     winners = criteria.mean(axis=2).argmax(axis=0)  # [folds, heads, budgets]
-    heads = Loss.of(arm.configs[0]).heads
+    heads = jobs[0][0][0].loss.heads
     for index, head in enumerate(heads):
         accuracy, scores, choices = [], [], []
         for column, budget in enumerate(budgets):

@@ -1,9 +1,11 @@
 """Run a grid's unfinished jobs, and write the report."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+import jax
 
 from rocjax.evaluation import SweepResult
 from rocjax.evaluation.sweep_scores import MARKER
@@ -12,10 +14,12 @@ from rocjax.support.errors import InputError
 from rocjax.support.files import Claimed, PathLike, claim_output, is_taken
 from rocjax.support.progress import only_bar
 from rocjax.support.urls import check_writable, local_path
+from rocjax.training.objectives import LossFunction, Objective
 from rocjax.training.sweeps.grid import Sweep
 from rocjax.training.sweeps.job import Job
 from rocjax.training.sweeps.plan import Planner
 from rocjax.training.sweeps.rows import gather
+from rocjax.training.sweeps.user_code import MakeVerifier, NamedCode
 from rocjax.verifiers.execution.encoding import shared_encodings
 
 log = logging.getLogger(__name__)
@@ -26,6 +30,8 @@ def sweep(
     out: PathLike,
     grid: Sweep,
     *,
+    objectives: Mapping[str, Objective | LossFunction] | None = None,
+    verifiers: Mapping[str, MakeVerifier] | None = None,
     val: Sequence[Pool] | None = None,
     test: Sequence[Pool] | None = None,
     index: int | None = None,
@@ -42,6 +48,10 @@ def sweep(
             sequence may read them on demand.
         out: The sweep's folder.
         grid: What to train and compare.
+        objectives: Your own losses, each as `train` takes one, by the names that the grid uses for
+            `objective`. Runs are trained again if their code, or anything that it refers to, has
+            changed. Files and environment variables that it reads while it runs are not watched.
+        verifiers: Likewise for `model`: functions that take a seed and return a new `Verifier`.
         val: Validation pools; by default they are split off. With folds, they join `pools`.
         test: Pools to report on.
         index: With `count`, do only part `index` (from 0) of `count` equal parts of the runs.
@@ -53,16 +63,25 @@ def sweep(
     folder = check_folder(out)
     if (index, count) != (None, None) and (index is None or index not in range(count or 0)):
         raise InputError("--index and --count go together, with 0 ≤ index < count.")
-    planner = Planner(folder, grid, pools, val, test)
-    arms = [(arm, planner.jobs(arm)) for arm in grid._arms()]
-    jobs = {job.key: job for _, tree in arms for tuned in tree for fold in tuned for job in fold}
-    with _claimed(planner, index, count):
-        _execute([*jobs.values()][index::count], grid.keep_runs)
+    if objectives or verifiers:
+        jax.clear_caches()  # A trace keeps the values that the code's globals had when it was made.
+    planner = Planner(folder, grid, NamedCode(objectives or {}, verifiers or {}), pools, val, test)
+    with shared_encodings():
+        starts, start_arms = list[Job](), []
+        for arm in grid._start_arms():
+            starts = planner.start_jobs(arm)
+            start_arms.append((arm, [[[job] for job in starts]]))
+            with _claimed(planner, index, count):
+                _execute(starts, True)  # One part of an array trains each, and the others wait.
+        arms = [(arm, planner.jobs(arm, starts)) for arm in grid._arms()]
+        jobs = {job.key: job for _, tree in arms for tune in tree for fold in tune for job in fold}
+        with _claimed(planner, index, count):
+            _execute([*jobs.values()][index::count], grid.keep_runs)
     if waiting := sum(not job.is_finished(keep_run=False) for job in jobs.values()):
         log.warning("%d of %d runs are left; the last part writes the report.", waiting, len(jobs))
         return None
-    notes = [note for job in jobs.values() if (note := job.stopped())]
-    result = gather(planner, arms, notes, lazy=not isinstance(pools, list))
+    notes = [note for job in (*starts, *jobs.values()) if (note := job.stopped())]
+    result = gather(planner, arms + start_arms, notes, lazy=not isinstance(pools, list))
     for note in result.notes:
         log.warning("%s", note)
     with claim_output(folder, folder=True, wait=True):  # two parts may finish together
@@ -95,7 +114,6 @@ def _claimed(planner: Planner, index: int | None, count: int | None) -> Iterator
         yield
 
 
-@shared_encodings()
 def _execute(jobs: list[Job], keep_runs: bool) -> None:
     left = [job for job in jobs if not job.is_finished(keep_run=keep_runs)]
     with only_bar(left, "sweep", total=len(jobs), initial=len(jobs) - len(left), unit="run") as bar:

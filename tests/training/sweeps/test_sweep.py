@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import stats
 
 import rocjax
 from rocjax.evaluation import SweepResult, SweepRow
+from rocjax.evaluation.sweep_scores import open_sweep
+from rocjax.training.sweeps import plan
 from rocjax.training.sweeps.job import Job
 
 GRID = rocjax.Sweep(
@@ -44,7 +47,7 @@ def test_a_cell_is_the_test_accuracy_of_the_run_that_validation_chose(cues, tmp_
     assert stored["bon:4"]["minus"]["bce"]["rs:2"]["mean"] == pytest.approx(gap)
 
 
-def test_intervals_include_the_seeds_only_on_request():
+def test_intervals_include_the_seeds():
     queries = np.linspace(0.2, 0.6, 40)[None, :, None]
     leads = {"bon:4": [0.01, 0.02, 0.06], "bt": [0.0, 0.0, 0.0]}
     rows = [
@@ -52,17 +55,15 @@ def test_intervals_include_the_seeds_only_on_request():
         for name, own in leads.items()
     ]
     result = SweepResult(["bon:4"], rows, [])
-    np.testing.assert_allclose(np.ravel(result.difference("bon:4", "bt")), 0.03)
+    np.testing.assert_allclose(np.ravel(result.difference("bon:4", "bt", seeds=False)), 0.03)
     expected = 0.03, *stats.ttest_1samp(leads["bon:4"], 0).confidence_interval()
-    np.testing.assert_allclose(np.ravel(result.difference("bon:4", "bt", seeds=True)), expected)
-    assert result.accuracy("bon:4", seeds=True).low < result.accuracy("bon:4").low - 0.02
+    np.testing.assert_allclose(np.ravel(result.difference("bon:4", "bt")), expected)
+    assert result.accuracy("bon:4").low < result.accuracy("bon:4", seeds=False).low - 0.02
+    assert "<strong>" not in result._gap_table().html()
 
 
-def test_parts_of_a_job_array_add_up_and_folds_cover_each_query_once(cues, tmp_path, monkeypatch):
-    done, execute = [], Job.execute
-    monkeypatch.setattr(
-        Job, "execute", lambda job, *a, **k: done.append(job) or execute(job, *a, **k)
-    )
+def test_parts_of_a_job_array_add_up_and_folds_cover_each_query_once(cues, tmp_path, trained):
+    done = trained
     grid = dataclasses.replace(GRID, tune={}, folds=3, seeds=(0, 1))
     assert rocjax.sweep(cues, tmp_path, grid, index=0, count=2) is None
     assert len(done) == 6
@@ -78,7 +79,7 @@ def test_parts_of_a_job_array_add_up_and_folds_cover_each_query_once(cues, tmp_p
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast")
-def test_a_diverged_run_and_small_pools_are_reported_and_a_leak_is_refused(cues, tmp_path):
+def test_a_diverged_run_and_small_pools_are_reported_and_a_leak_is_refused(cues, tmp_path, trained):
     changes = {"grid": {"objective": ["bce"]}, "tune": {"learning_rate": [1e39, 0.1]}}
     grid = dataclasses.replace(GRID, budgets=("bon:64",), **changes)
     result = rocjax.sweep(cues, tmp_path / "sweep", grid)
@@ -91,7 +92,7 @@ def test_a_diverged_run_and_small_pools_are_reported_and_a_leak_is_refused(cues,
         rocjax.sweep(cues, tmp_path / "mine", grid)
 
 
-def test_the_fifth_that_is_split_off_may_not_be_in_the_validation_pools(cues, tmp_path):
+def test_the_fifth_that_is_split_off_may_not_be_in_the_validation_pools(cues, tmp_path, trained):
     grid = dataclasses.replace(GRID, grid={"objective": ["bce"]}, tune={})
     with pytest.raises(rocjax.InputError, match="validation pools, as are 11 more"):
         rocjax.sweep(cues, tmp_path, grid, val=cues)
@@ -115,6 +116,10 @@ def test_the_command_keeps_runs_shares_encodings_and_escapes_names(cli, sums, tm
     assert [rocjax.load_verifier(run).heads for run in (out / "runs").iterdir()] == [
         ("bce", "bt")
     ] * 2
+    assert sorted(run.name[:-9] for run in (out / "runs").iterdir()) == [
+        "bce_bt_b_x___seed=0",
+        "bce_bt_plain_seed=0",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -127,6 +132,9 @@ def test_the_command_keeps_runs_shares_encodings_and_escapes_names(cli, sums, tm
         ({"grid": {"steps": [1]}, "tune": {"steps": [2]}}, "only one of"),
         ({"seeds": [-1]}, "at least 0"),
         ({"folds": 1}, "at least 2"),
+        ({"start": {"seed": 1}}, "`seeds`"),
+        ({"start": {"step": 1}}, "Did you mean 'steps'"),
+        ({"start": {"steps": 1}, "grid": {"model": ["mlp"]}}, "share the start's model"),
     ],
 )
 def test_a_bad_grid_is_refused(settings, message):
@@ -135,15 +143,6 @@ def test_a_bad_grid_is_refused(settings, message):
 
 
 ONE = dataclasses.replace(GRID, grid={"objective": ["bce"]}, tune={})
-
-
-@pytest.fixture
-def trained(monkeypatch):
-    """The jobs that are trained. No report is drawn."""
-    jobs, execute = [], Job.execute
-    monkeypatch.setattr(Job, "execute", lambda job, **k: jobs.append(job) or execute(job, **k))
-    monkeypatch.setattr(SweepResult, "save", lambda *_: None)
-    return jobs
 
 
 def test_a_damaged_job_trains_again_and_a_contradictory_one_is_refused(cues, tmp_path, trained):
@@ -188,3 +187,53 @@ def test_a_second_sweep_is_refused_but_another_part_shares_the_folder(
     assert rocjax.sweep(cues, tmp_path, grid).rows[0].accuracy.shape[0] == 2
     assert outcomes[0].startswith(f"Another process is running a sweep in {tmp_path}")
     assert outcomes[1] == "None" and [job.config.seed for job in trained] == [1, 0]
+
+
+def test_a_changed_default_does_not_let_an_old_job_pass(cues, tmp_path, trained, monkeypatch):
+    rocjax.sweep(cues, tmp_path, ONE)
+    monkeypatch.setitem(rocjax.Config.__init__.__kwdefaults__, "replace", False)
+    rocjax.sweep(cues, tmp_path, ONE)
+    monkeypatch.setattr(
+        plan, "with_bounded_step", lambda c, *_: dataclasses.replace(c, pair_size=4)
+    )
+    rocjax.sweep(cues, tmp_path, ONE)
+    settings = [(job.config.replace, job.config.pair_size) for job in trained]
+    assert settings == [(True, None), (False, None), (False, 4)]
+
+
+def test_runs_branch_from_one_start_also_after_the_folder_moves(cues, tmp_path, trained):
+    train = {"model": "mlp", "steps": 10, "eval_every": 10, "learning_rate": 1e-12}
+    start = {"objective": "bce", "steps": 40, "learning_rate": 0.05}
+    changes = {"train": train, "start": start, "tune": {}, "seeds": (0, 1), "folds": 2}
+    grid = dataclasses.replace(GRID, grid={"objective": ["bt"]}, **changes)
+    assert rocjax.sweep(cues, tmp_path / "a", grid, index=0, count=2) is None
+    (tmp_path / "a").rename(tmp_path / "b")
+    result = rocjax.sweep(cues, tmp_path / "b", grid, index=1, count=2)
+    assert [job.config.objective for job in trained] == ["bce"] * 2 + ["bt"] * 4
+    branches, start = result.row("bt"), result.row("bce start")
+    assert min(choice["step"] for choice in start.choices) > 0
+    # At that rate, the branches stay where they began.
+    np.testing.assert_allclose(branches.scores, np.repeat(start.scores, 2, axis=0), atol=1e-5)
+    assert result.metrics["rows"]["bt"]["minus"]["bce start"]["bon:4"]["mean"] == pytest.approx(0)
+    for job in trained[2:]:
+        (first,) = [other for other in trained[:2] if other.pools.test[0] in job.pools.test]
+        assert not {*first.pools.training} & {*job.pools.val, *job.pools.test}
+
+
+def test_the_folder_gives_the_same_figures_without_any_run(cues, tmp_path):
+    result = rocjax.sweep(cues, tmp_path, dataclasses.replace(GRID, seeds=(3, 5), tune={}))
+    shutil.rmtree(tmp_path / "finished")
+    stored = open_sweep(tmp_path)
+    assert stored.seeds_of == {
+        name: [f"{name} seed=3", f"{name} seed=5"] for name in ("bon:4", "bce")
+    }
+    pools = rocjax.load_pools(stored.file)
+    found = rocjax.evaluate(pools, stored.columns, seeds_of=stored.seeds_of).statistics
+    for name in stored.seeds_of:
+        (point,) = [point for point in found.row(name).bon if point.n == 4]
+        expected = np.transpose(result.accuracy(name))[0]
+        np.testing.assert_allclose([point.accuracy, point.low, point.high], expected)
+    assert any(tmp_path.glob("figures/*scaling*.pdf")) and open_sweep(stored.file) is None
+    stored.file.unlink()
+    with pytest.raises(rocjax.InputError, match="Run its command again"):
+        open_sweep(tmp_path)

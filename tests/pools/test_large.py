@@ -163,9 +163,37 @@ def test_parquet_keeps_fields_that_differ_between_rows(tmp_path_factory, extras)
     ]
     rocjax.save_pools(pools, path := tmp_path_factory.mktemp("parquet") / "a.parquet")
     found, expected = (
-        json.dumps(rows_of(own), sort_keys=True) for own in (rocjax.load_pools(path), pools)
+        json.dumps(rows_of(side), sort_keys=True) for side in (rocjax.load_pools(path), pools)
     )
     assert found == expected
+
+
+@pytest.mark.parametrize("group_bytes", [1, 2**20])
+@pytest.mark.parametrize(
+    "values",
+    [
+        [1, 1.5],
+        [1.5, True],
+        [1, True],
+        [2**63, 1],
+        [[1], [1.0]],
+        [[None], ["a"]],
+        [["a"], "bc"],
+        [[["a"]], ["bc"]],
+        [{"a": 1, "b": 2}, {"b": 2, "a": 1}],
+        [{"a": 1}, {"a": 1, "b": None}],
+        [{"a": {}}, {"a": {}}],
+        [{"\ud800": 1}, {"a": 1}],
+        [{"a": 1}, [["a", 1]]],
+    ],
+    ids=ascii,
+)
+def test_parquet_coerces_no_value(tmp_path, monkeypatch, group_bytes, values):
+    monkeypatch.setattr("rocjax.pools.parquet._GROUP_BYTES", group_bytes)
+    pools = [rocjax.Pool(f"{n}", labels=[1], extra={"x": x}) for n, x in enumerate(values)]
+    rocjax.save_pools(pools, tmp_path / "a.parquet")
+    found = [pool.extra["x"] for pool in rocjax.load_pools(tmp_path / "a.parquet")]
+    assert json.dumps(found) == json.dumps(values)
 
 
 def test_shards_are_read_from_a_pattern_or_a_folder(sums, tmp_path):
@@ -191,5 +219,5 @@ def test_evaluation_and_plans_are_the_same_on_mapped_pools(small_shards, sums):
     opened = rocjax.open_pools(pools)
     assert isinstance(opened[0].responses, LazyList)
     assert rocjax.evaluate(opened).table() == rocjax.evaluate(pools).table()
-    plans = [rocjax.sampling.make_plan(own, budget=4, votes=True) for own in (opened, pools)]
+    plans = [rocjax.sampling.make_plan(form, budget=4, votes=True) for form in (opened, pools)]
     assert str(plans[0]) == str(plans[1])

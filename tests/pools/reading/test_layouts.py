@@ -7,7 +7,11 @@ import pytest
 import rocjax
 from rocjax import InputError, Pool, load_pools, save_pools
 from rocjax.pools import warn_shared_prompts
+from rocjax.pools.cells import column_key
 from rocjax.pools.overlap import prompt_digests
+from rocjax.pools.reading.columns import FIELDS
+from rocjax.pools.reading.layouts import LAYOUTS
+from rocjax.pools.reading.tools import benchmarks
 
 
 def turn(role, content):
@@ -259,3 +263,14 @@ def test_pairs_with_a_prompt_elsewhere_keep_their_whole_responses(read):
     assert read(rows, mapping={"prompt": "task"})[0]["responses"] == ["It is 4", "It is 5"]
     with pytest.raises(InputError, match="no id or prompt"):
         read(rows)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+def test_a_layout_names_fields_and_spells_its_columns_as_keys(layout):
+    assert {field.partition(".")[0] for field in layout.fields} <= set(FIELDS)
+    columns = [*layout.marks, *layout.reads, *" ".join(layout.fields.values()).split()]
+    assert columns == list(map(column_key, columns))
+
+
+def test_nemo_skills_compares_the_verdicts_that_can_be_its_label():
+    assert LAYOUTS["nemo-skills"].fields["label"] == benchmarks._NEMO_LABELS

@@ -1,19 +1,18 @@
-"""Choose a verifier and a rule on validation pools."""
+"""`make_plan`: check a request, score with any served models, plan, and warn of any doubt."""
 
 import dataclasses
+import functools
 import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from rocjax.pools import Pool
+from rocjax.pools import Pool, open_pools
+from rocjax.pools.batching import map_batches
 from rocjax.pools.overlap import without_seen_queries
 from rocjax.pools.score_notes import score_note
 from rocjax.pools.targets import Target, check_rewards
-from rocjax.sampling.plan import Plan
-from rocjax.sampling.served import with_served_scores
+from rocjax.sampling.servers.rewards.verifier import ServedVerifier
 from rocjax.selection.answers import (
     find_answers,
     find_grader,
@@ -22,10 +21,20 @@ from rocjax.selection.answers import (
     with_answers,
 )
 from rocjax.selection.costs import Costs
-from rocjax.selection.rule import WITHOUT_VOTES, check_pools
-from rocjax.selection.search import FEW_QUERIES, TOLERANCE, Choice, Goal, Search, default_cap
-from rocjax.selection.votes import Floats, Ints
+from rocjax.selection.plan import Plan
+from rocjax.selection.planner import (
+    FEW_QUERIES,
+    TOLERANCE,
+    Choice,
+    Goal,
+    Planner,
+    default_cap,
+    vote_leak,
+)
+from rocjax.selection.rule import KINDS, WITHOUT_VOTES, check_pools
 from rocjax.support.errors import InputError, check_whole
+from rocjax.support.tables import with_interval
+from rocjax.support.urls import is_served
 from rocjax.support.words import counted, printable
 
 log = logging.getLogger(__name__)
@@ -78,7 +87,8 @@ def make_plan(
     Raises:
         InputError: If no rule is within the budget, or none reaches the target.
     """
-    from rocjax.evaluation.statistics.measured import measured_pools
+    # The evaluation brings Matplotlib along, which `generate` and `judge` do not need.
+    from rocjax.evaluation.statistics import findings, measured
 
     measure = Target.of(pools, target_from)
     goal = _goal(budget, target, unit, measure)
@@ -88,180 +98,110 @@ def make_plan(
         pools = with_answers(pools, grader)
     check_pools(pools, measure)
     check_rewards(pools, measure)
-    pools, columns = with_served_scores(pools, _verifiers(pools, verifiers, votes, measure))
-    names = list(dict.fromkeys(name for own in columns.values() for name in own))
+    pools, columns = _with_served_scores(pools, _verifiers(pools, verifiers, votes, measure))
+    names = list(dict.fromkeys(name for added in columns.values() for name in added))
     if not keep_shared_queries:
         _need_two(pools := without_seen_queries(pools, names))
     cap = _cap(pools, cap)
     prices = {name: p for key, p in (prices or {}).items() for name in columns.get(key, [key])}
     costs = Costs.of(pools, names, unit, prices)
-    checked = measured_pools(pools, measure)
-    labelled = all(pool.labels is not None for pool in pools)
-    leak = _vote_leak(pools, measure, labelled=labelled)
-    if votes and leak:
+    checked = measured.measured_pools(pools, measure)
+    if curated := looks_curated([pool.true_labels for pool in checked]):
+        _warn(
+            "many pools hold exactly the same number of correct or of wrong responses, as if kept "
+            "to a quota. Then the plan describes these pools and not the generator."
+        )
+    if (leak := vote_leak(measure, curated=curated)) and votes:
         if not names:
             raise InputError(f"Votes cannot be planned, as {leak}, and the pools have no scores.")
         log.warning("Votes are left out of the plan, as %s.", leak)
         votes = False
     identities = {name: _identity(pools, name) for name in names}
-    names = _usable(checked, identities, measure, named=verifiers is not None, votes=votes)
+    _warn(*(found := findings.check_data(checked, names, measure)))
+    if verifiers is None:
+        identities = _usable(pools[0], identities, findings.usable_verifiers(names, found), votes)
     answers = need_answers(pools) if votes else None if leak else find_answers(pools)
-    if measure.column in names:
-        log.warning(
-            "Warning: %s is both the target and a way to select, which inflates its %s.",
-            *(printable(measure.column), measure.noun),
+    if measure.column in identities:
+        _warn(
+            f"{measure.column} is both the target and a way to select, which inflates its "
+            f"{measure.noun}."
         )
 
-    everything = Search.over(
-        pools, names, answers, costs, [goal], cap=cap, seed=seed, target=measure
-    )
-    search = everything if votes else everything.among(WITHOUT_VOTES)
-    planner = _Planner(
-        goal,
-        costs,
-        {name: identities[name] for name in names},
-        seed,
-        search.groups,
-        measure,
-        search.margins.rounding,
-        pools if labelled and measure.kind != "labels" else None,
-    )
-    choice = search.choose(goal)
+    names = list(identities)
+    planner = Planner(pools, names, answers, costs, [goal], cap=cap, seed=seed, target=measure)
+    choice = planner.choose(goal, KINDS if votes else WITHOUT_VOTES)
     if not votes and answers is not None:
-        planner.suggest_vote(everything.choose(goal), choice)
+        _suggest_vote(planner, goal, choice, unit, measure)
     if choice is None:
         raise InputError(
             f"No rule is within a budget of {budget:g} {unit}. One response costs "
             f"{costs.per_response:.4g} on average, and a verifier adds its price."
         )
-    plan = planner.plan(choice, search.among(["bon"]).choose(goal))
-    if not planner.meets(choice):
+    plan = planner.plan(choice, goal, identities)
+    if not planner.meets(choice, goal):
         spec = plan._spec if measure.graded else ".4f"
         raise InputError(
             f"No rule with a cap of {cap} reaches {measure.noun} {target:.10g}. The best is "
             f"{plan.fitted_accuracy.mean:{spec}}, by {plan._advice()}."
         )
     _warn_of_limits(plan, pools, cap, costs)
-    _warn_of_scaling(plan, checked)
     if plan.rule.vote and answers is not None:
-        plan = dataclasses.replace(plan, grader=grader or find_grader(pools, answers))
+        return dataclasses.replace(plan, grader=grader or find_grader(pools, answers))
+    # A vote can gain where its verifier alone does not, so it has no such check.
+    _warn(*findings.check_scaling(checked, [plan.verifier], plan.rule.cap, measure))
     return plan
 
 
-@dataclasses.dataclass(frozen=True)
-class _Planner:
-    """Puts intervals on choices. The first verifier is named in a plan whose rule needs none.
+def _warn(*faults: object) -> None:
+    for fault in faults:
+        log.warning("Warning: %s", printable(str(fault)))
 
-    `labelled` has the pools if their labels give a true accuracy beside another target.
+
+def _with_served_scores(
+    pools: Sequence[Pool], verifiers: Sequence[str]
+) -> tuple[Sequence[Pool], dict[str, list[str]]]:
+    """Score the pools at each address, and return them with each verifier's score columns.
+
+    As in the commands, a column has the model's name, or the address where that name is taken.
     """
+    columns = {source: [source] for source in verifiers}
+    for source in filter(is_served, verifiers):
+        if source not in (before := set(pools[0].scores)):
+            served = ServedVerifier(source)
+            taken = any(name.partition("/")[0] == served.name for name in before)
+            add = functools.partial(served.add_scores, name=source if taken else served.name)
+            pools = open_pools(map_batches(add, pools, "scoring"))
+            columns[source] = [name for name in pools[0].scores if name not in before]
+    return pools, columns
 
-    goal: Goal
-    costs: Costs
-    identities: Mapping[str, Mapping[str, Any] | None]
-    seed: int
-    groups: Ints | None
-    measure: Target
-    rounding: float
-    labelled: Sequence[Pool] | None
 
-    @property
-    def _bounds(self) -> tuple[float, float]:
-        return (-math.inf, math.inf) if self.measure.graded else (0.0, 1.0)
-
-    def meets(self, choice: Choice) -> bool:
-        mean, target = choice.candidate.accuracy.mean(), self.goal.target
-        return bool(target == math.inf or mean >= target - 2 * self.rounding)
-
-    def plan(self, choice: Choice, best_of_n: Choice | None = None) -> Plan:
-        from rocjax.evaluation import mean_interval, paired_interval
-
-        chosen, seed, groups, bounds = choice.candidate, self.seed, self.groups, self._bounds
-        baseline = gain = total_cost = true_accuracy = None
-        if best_of_n and chosen.rule.kind != "bon" and self.meets(best_of_n):
-            baseline = self.plan(best_of_n)
-            gain = paired_interval(
-                choice.held_out, best_of_n.held_out, bounds=bounds, seed=seed, groups=groups
-            )
-        if self.labelled is not None:
-            by_labels = _held_out_accuracy(choice, self.labelled, seed)
-            true_accuracy = mean_interval(by_labels, seed=seed, groups=groups)
-        if self.costs.unit != "responses" or self.costs.prices:
-            total_cost = mean_interval(chosen.cost, seed=seed, groups=groups)
-        budget, target = (None if value == math.inf else value for value in self.goal)
-        verifier = next(iter(self.identities), "") if chosen.verifier is None else chosen.verifier
-        return Plan(
-            verifier=verifier,
-            identity=self.identities.get(verifier),
-            rule=chosen.rule,
-            accuracy=mean_interval(choice.held_out, bounds=bounds, seed=seed, groups=groups),
-            # The cost is the chosen rule's own, as a fold may choose one that costs otherwise.
-            cost=mean_interval(chosen.responses, seed=seed, groups=groups),
-            fitted_accuracy=mean_interval(chosen.accuracy, bounds=bounds, seed=seed, groups=groups),
-            queries=len(choice.held_out) if groups is None else int(groups.max()) + 1,
-            budget=budget,
-            target=target,
-            baseline=baseline,
-            gain=gain,
-            unit=self.costs.unit,
-            prices=self.costs.prices,
-            total_cost=total_cost,
-            replace=False,
-            target_from=self.measure.name,
-            true_accuracy=true_accuracy,
-        )
-
-    def suggest_vote(self, vote: Choice | None, without: Choice | None) -> None:
-        """Warn if the choice among all rules is clearly better than that `without` votes."""
-        from rocjax.evaluation import paired_interval
-
-        if not (vote and vote.candidate.rule.vote and self.meets(vote)):
-            return
-        if without is None or not self.meets(without):
-            benefit = "meets the request"
-        else:
-            if self.goal.target == math.inf:
-                pair, least = (vote.held_out, without.held_out), self.rounding
-                number = "{:.3g}" if self.measure.graded else "{:.3f}"
-                words = f"gains {number} ({number} to {number})"
-            else:
-                pair, least = (without.candidate.cost, vote.candidate.cost), TOLERANCE
-                words = f"saves {{:.2f}} ({{:.2f}} to {{:.2f}}) {self.costs.unit} a query"
-            difference = paired_interval(
-                *pair, bounds=self._bounds, seed=self.seed, groups=self.groups
-            )
-            if difference.low <= least:
-                return
-            benefit = words.format(*difference)
+def _suggest_vote(
+    planner: Planner, goal: Goal, without: Choice | None, unit: str, measure: Target
+) -> None:
+    """Warn if the choice among all rules is clearly better than that `without` votes."""
+    vote = planner.choose(goal)
+    if not (vote and vote.candidate.rule.vote and planner.meets(vote, goal)):
+        return
+    if without is None or not planner.meets(without, goal):
+        clear, benefit = True, "meets the request"
+    elif goal.target == math.inf:
+        gain = planner.averaging.gap([vote.held_out], [without.held_out])
+        clear = gain.low > planner.margins.rounding
+        benefit = f"gains {with_interval(*gain, '.3g' if measure.graded else '.3f')}"
+    else:
+        saving = planner.averaging.gap([without.candidate.cost], [vote.candidate.cost])
+        clear = saving.low > TOLERANCE
+        benefit = f"saves {with_interval(*saving, '.2f')} {unit} a query"
+    if clear:
         log.warning(
             "A vote would do clearly better: the %s %s. Plan with --votes to use it.",
-            vote.candidate.rule,
-            benefit,
+            *(vote.candidate.rule, benefit),
         )
-
-
-def _held_out_accuracy(choice: Choice, pools: Sequence[Pool], seed: int) -> Floats:
-    """Each pool's accuracy by its labels, under the rule that the other folds chose."""
-    accuracy = np.empty(len(pools))
-    for candidate, rows in choice.held_out_choices.items():
-        own, _ = candidate.rule.expected(pools, candidate.verifier, replace=False, seed=seed)
-        accuracy[rows] = own[rows]
-    return accuracy
 
 
 def _need_two(pools: Sequence[Pool]) -> None:
     if len(pools) < 2:
         raise InputError("A plan needs at least two queries, and is of use with a hundred or more.")
-
-
-def _vote_leak(pools: Sequence[Pool], measure: Target, *, labelled: bool) -> str | None:
-    """Say why a count of answers would give the target away, if it would."""
-    if labelled and looks_curated(pools):
-        log.warning(
-            "Warning: many pools hold exactly the same number of correct or of wrong responses, as "
-            "if kept to a quota. Then the plan describes these pools and not the generator."
-        )
-        return "a vote count leaks the label in pools that were kept to a quota"
-    return "they agree with the majority by construction" if measure.kind == "majority" else None
 
 
 def _identity(pools: Sequence[Pool], name: str) -> Mapping[str, Any] | None:
@@ -277,41 +217,20 @@ def _identity(pools: Sequence[Pool], name: str) -> Mapping[str, Any] | None:
 
 
 def _usable(
-    pools: Sequence[Pool],
-    identities: Mapping[str, Any],
-    measure: Target,
-    *,
-    named: bool,
-    votes: bool,
-) -> list[str]:
-    """Warn of what would make the plan misleading, and return the verifiers to choose from."""
-    from rocjax.evaluation.statistics.findings import check_data, usable_verifiers
-
-    names = list(identities)
-    findings = check_data(pools, names, measure)
-    for finding in findings:
-        log.warning("Warning: %s", printable(str(finding)))
-    usable = usable_verifiers(names, findings)
+    pool: Pool, identities: dict[str, Any], usable: list[str], votes: bool
+) -> dict[str, Any]:
+    """Keep the `usable` verifiers, which do not restate the label, and name the others."""
     if not (usable or votes):  # A model that rocjax ran is no reward from the reference.
-        usable = [n for n in names if identities[n] and not score_note(pools[0], n).reads]
-    if named or usable == names:
-        return names
-    advice = (
-        f"The plan leaves out {printable(', '.join(n for n in names if n not in usable))}. If a "
-        "deployment can compute such a score, name it with --only."
-    )
-    if not (usable or votes):
-        raise InputError(f"Every score restates the label. {advice}")
-    log.warning("%s", advice)
-    return usable
-
-
-def _warn_of_scaling(plan: Plan, pools: Sequence[Pool]) -> None:
-    from rocjax.evaluation.statistics.findings import check_scaling
-
-    if plan.rule.vote is None:  # A vote can gain where its verifier alone does not.
-        for finding in check_scaling(pools, [plan.verifier], plan.rule.cap, plan._target):
-            log.warning("Warning: %s", printable(str(finding)))
+        usable = [n for n in identities if identities[n] and not score_note(pool, n).reads]
+    if left_out := [name for name in identities if name not in usable]:
+        advice = (
+            f"The plan leaves out {printable(', '.join(left_out))}. If a deployment can compute "
+            "such a score, name it with --only."
+        )
+        if not (usable or votes):
+            raise InputError(f"Every score restates the label. {advice}")
+        log.warning("%s", advice)
+    return {name: identities[name] for name in usable}
 
 
 def _warn_of_limits(plan: Plan, pools: Sequence[Pool], cap: int, costs: Costs) -> None:
@@ -327,8 +246,7 @@ def _warn_of_limits(plan: Plan, pools: Sequence[Pool], cap: int, costs: Costs) -
             "the whole pool, and its cost is an upper bound.",
             *(plan.rule.cap, counted(short, "pool", "pools"), len(pools), plan._target.noun),
         )
-    most = cap * (costs.per_response + max(costs.prices.values(), default=0))
-    if plan.budget is not None and plan.budget > most * (1 + TOLERANCE):
+    if plan.budget is not None and plan.budget > costs.most(cap) * (1 + TOLERANCE):
         log.warning(
             "The budget is more than any rule can spend with a cap of %d responses. "
             "A higher cap needs pools that are at least as large.",

@@ -8,12 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from rocjax.pools import Pool
-from rocjax.sampling.plan import Plan
-from rocjax.sampling.served import connected
+from rocjax.sampling.servers.rewards.verifier import ServedVerifier
 from rocjax.selection.answers import answer_reader, vote_key
+from rocjax.selection.plan import Plan
 from rocjax.selection.rule import Rule, is_scored, vote_of
-from rocjax.selection.votes import NO_ANSWER, Tally
+from rocjax.selection.votes import NO_ANSWER, Ballots, Lead
 from rocjax.support.errors import InputError, check_whole
+from rocjax.support.urls import is_served
 from rocjax.support.words import shown
 
 
@@ -104,9 +105,9 @@ class Sampler:
         return self.plan.rule if isinstance(self.plan, Plan) else self.plan
 
     def _reader(self) -> Callable[[str, Any], str | None]:
-        if callable(own := self.answer):
-            return lambda response, prompt: own(response)
-        if own is None and isinstance(self.plan, Plan) and self.plan.grader:
+        if callable(answer := self.answer):
+            return lambda response, prompt: answer(response)
+        if answer is None and isinstance(self.plan, Plan) and self.plan.grader:
             return answer_reader(self.plan.grader)
         raise InputError(
             "A vote needs each response's answer. Pass answer=, a function from a response to its "
@@ -137,7 +138,7 @@ class Sampler:
     def _by_vote(self, prompt: Any) -> Selection:
         rule, read = self._rule, self._reader()
         vote = vote_of(rule)
-        tally = Tally(vote, np.array([rule.cap]))
+        ballots, lead = Ballots(vote, np.array([rule.cap])), Lead(vote, 1)
         numbers: dict[Hashable, int] = {None: NO_ANSWER}
         drawn = []
         for response, score, cost in self._draws(prompt):
@@ -150,12 +151,12 @@ class Sampler:
             # A plan counts stored answers such as 7 and 7.0 as one. A grader has one spelling.
             key = vote_key(answer) if self.answer else answer
             number = numbers.setdefault(key, len(numbers))
-            tally.add(np.array([number]), vote.values(np.nan_to_num([score])))
+            lead.follow(ballots.add(np.array([number]), vote.values(np.nan_to_num([score]))))
             safe = bool(
-                (rule.threshold is not None and tally.support[0] >= rule.threshold)
-                or (rule.confidence is not None and tally.confidence[0] >= rule.confidence)
+                (rule.threshold is not None and lead.support[0] >= rule.threshold)
+                or (rule.confidence is not None and lead.confidence[0] >= rule.confidence)
             )
-            selected, its_score, its_answer = drawn[tally.selected[0]]
+            selected, its_score, its_answer = drawn[lead.selected[0]]
             selection = Selection(selected, its_score, cost, safe, its_answer)
             if safe:
                 break
@@ -226,12 +227,12 @@ def _check_verifier(plan: Plan, verifier: Any, *, same_address: bool) -> None:
 
 
 def _as_scorer(verifier: Any) -> Any:
-    if isinstance(scorer := connected(verifier), str):
+    if isinstance(verifier, str) and not is_served(verifier):
         raise InputError(
-            f"The verifier {shown(scorer)} is no http:// or https:// address. To use a run or a "
+            f"The verifier {shown(verifier)} is no http:// or https:// address. To use a run or a "
             "reward model on this machine, pass what rocjax.load_verifier returns."
         )
-    return scorer
+    return ServedVerifier(verifier) if isinstance(verifier, str) else verifier
 
 
 def _columns_read(verifier: Any) -> Sequence[str]:

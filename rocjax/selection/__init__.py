@@ -1,4 +1,4 @@
-"""The selection rules that can be deployed: their definitions, their values and the best of them.
+"""The selection rules that can be deployed, their values, the planner and its plans.
 
-The report, the plan and the sampler all take their rules from here.
+The report and the sampler take their rules from here.
 """

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rocjax.pools import Pool
 from rocjax.pools.answer_keys import numbered, vote_key
@@ -45,10 +46,10 @@ def find_answers(pools: Sequence[Pool]) -> Answers | None:
         if field == "responses":
             numbers = list(map(numbered, columns))
         elif sum(map(len, pools)) >= _LARGE_POOL * len(pools):
-            numbers = list(parallel_map(_numbered_answers, ((own,) for own in columns)))
+            numbers = list(parallel_map(_numbered_answers, ((column,) for column in columns)))
         else:
             numbers = list(map(_numbered_answers, columns))
-        distinct = sum(own.max(initial=0) for own in numbers)
+        distinct = sum(column.max(initial=0) for column in numbers)
         if distinct and (field == "answers" or distinct <= sum(map(len, numbers)) / 2):
             return Answers(field, numbers)
     return None
@@ -152,10 +153,11 @@ def _reproduces(pools: Sequence[Pool], grader: str) -> bool:
     return bool(np.mean(same) >= _MIN_AGREEMENT)
 
 
-def looks_curated(pools: Sequence[Pool]) -> bool:
+def looks_curated(labels: Sequence[NDArray[np.int8] | None]) -> bool:
     """Whether the pools seem kept to a quota of each class, so that a count leaks the label."""
-    sizes = np.array([len(pool) for pool in pools])
-    correct = np.array([np.count_nonzero(pool.need("labels")) for pool in pools])
+    if len(known := [column for column in labels if column is not None]) < len(labels):
+        return False
+    sizes, correct = np.array([(len(column), np.count_nonzero(column)) for column in known]).T
     mixed = (correct > 0) & (correct < sizes)
     # Free sampling rarely puts many pools at exactly the largest count of one class.
     at_quota = max(np.sum(mixed & (count == count.max())) for count in (correct, sizes - correct))

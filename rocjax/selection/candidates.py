@@ -109,6 +109,6 @@ def _caps(most: int) -> list[int]:
 
 def _alphas(scores: Sequence[Floats]) -> list[float]:
     """Weights of agreement on the verifier's own scale. There are none if it ties every pool."""
-    largest = max(np.abs(own).max() for own in scores) or 1.0  # so that no square overflows
-    spread = largest * np.mean([np.std((own - own[0]) / largest) for own in scores])
+    largest = max(np.abs(column).max() for column in scores) or 1.0  # so that no square overflows
+    spread = largest * np.mean([np.std((column - column[0]) / largest) for column in scores])
     return [float(f"{share * spread:.2g}") for share in _ALPHAS] if spread else []

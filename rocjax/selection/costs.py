@@ -47,7 +47,9 @@ class Costs:
                 )
             if not (isinstance(price, numbers.Real) and 0 <= float(price) < math.inf):
                 raise InputError(f"The price of {name!r} is {price!r}, but it must be 0 or more.")
-        priced = {name: own for name in verifiers if (own := _price(pools[0], name, prices or {}))}
+        priced = {
+            name: price for name in verifiers if (price := _price(pools[0], name, prices or {}))
+        }
         costs = cls(unit, priced, [_tokens(pool) for pool in pools] if unit == "tokens" else None)
         if not costs.per_response:
             raise InputError(f"{pools[0].origin}: every count of `completion_tokens` is 0.")
@@ -56,7 +58,11 @@ class Costs:
     @property
     def per_response(self) -> float:
         """The mean cost of generating one response for a query."""
-        return 1.0 if self.tokens is None else float(np.mean([own.mean() for own in self.tokens]))
+        return 1.0 if self.tokens is None else float(np.mean([t.mean() for t in self.tokens]))
+
+    def most(self, cap: int) -> float:
+        """What the dearest rule with this cap costs for a query, on average."""
+        return cap * (self.per_response + max(self.prices.values(), default=0))
 
     def spent(self, values: Values, verifier: str | None) -> Floats:
         """`[pools, rules]`: what the generator and the verifier cost together."""
@@ -71,7 +77,7 @@ def _price(pool: Pool, verifier: str, prices: Mapping[str, float]) -> float:
     needed = list(score_note(pool, verifier).reads)
     for name in needed:  # which grows, by what the columns without a price read in turn
         if name not in prices:
-            needed.extend([own for own in score_note(pool, name).reads if own not in needed])
+            needed.extend([read for read in score_note(pool, name).reads if read not in needed])
     inherited = math.fsum(prices.get(name, 0) for name in set(needed))
     if verifier in prices and prices[verifier] < inherited:
         raise InputError(

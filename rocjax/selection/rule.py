@@ -17,7 +17,7 @@ from rocjax.support.errors import InputError, check_whole, suggest
 _MAX_ORDERS = 20_000
 
 
-class Kind(NamedTuple):
+class RuleKind(NamedTuple):
     """A family of rules: its name in a report, and how many settings are fitted beside the cap."""
 
     title: str
@@ -25,14 +25,14 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "bon": Kind("Best-of-N", 0),
-    "capped_rs": Kind("capped RS", 1),
-    "majority_vote": Kind("majority vote", 0),
-    "weighted_vote": Kind("weighted vote", 1),
-    "combined_vote": Kind("combined vote", 1),
-    "early_majority_vote": Kind("early-stopping majority vote", 1),
-    "early_weighted_vote": Kind("early-stopping weighted vote", 2),
-    "early_combined_vote": Kind("early-stopping combined vote", 2),
+    "bon": RuleKind("Best-of-N", 0),
+    "capped_rs": RuleKind("capped RS", 1),
+    "majority_vote": RuleKind("majority vote", 0),
+    "weighted_vote": RuleKind("weighted vote", 1),
+    "combined_vote": RuleKind("combined vote", 1),
+    "early_majority_vote": RuleKind("early-stopping majority vote", 1),
+    "early_weighted_vote": RuleKind("early-stopping weighted vote", 2),
+    "early_combined_vote": RuleKind("early-stopping combined vote", 2),
 }
 WITHOUT_VOTES = ("bon", "capped_rs")
 
@@ -208,7 +208,7 @@ class Rule:
 
 
 def vote_of(rule: Rule) -> Vote:
-    """The part of a voting rule that a tally needs."""
+    """The part of a voting rule that counting its answers needs."""
     return Vote(str(rule.vote), rule.alpha, rule.quantiles)
 
 

@@ -14,19 +14,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rocjax import theory
 from rocjax.pools import Pool
 from rocjax.pools.targets import Target
 from rocjax.selection.answers import Answers
 from rocjax.selection.votes import (
     NO_ANSWER,
+    Ballots,
     Floats,
     Ints,
     Lead,
-    Ledger,
     Standing,
     Vote,
     votes_needed,
 )
+from rocjax.theory.draws import capped_draws
 
 _MAX_RUNS, _MAX_DRAWS = 40_000, 4_000_000  # of one vote's simulation, over all pools
 _MIN_ORDERS = 8
@@ -52,8 +54,6 @@ class RankedPools:
         tokens: list[Floats] | None,
         target: Target = LABELS,
     ) -> None:
-        from rocjax import theory  # here, so that `generate` and `judge` start without SciPy
-
         self._scores, self._tokens = [pool.column(verifier) for pool in pools], tokens
         values = [target.values(pool) for pool in pools]
         self._ranking = theory.rank_ragged(self._scores, values, graded=target.graded)
@@ -80,8 +80,6 @@ def _capped_tokens(
     scores: Floats, tokens: Floats, thresholds: Floats, caps: Sequence[int], replace: bool
 ) -> Floats:
     """`[thresholds, caps]`. A run pays for at most one accepted response, and for rejected ones."""
-    from rocjax.theory.draws import capped_draws
-
     passes = scores >= thresholds[:, None]
     accepted = passes.sum(axis=1)
     per_accepted = passes @ tokens / np.maximum(accepted, 1)
@@ -92,7 +90,7 @@ def _capped_tokens(
 
 def _at_fixed_cost(accuracy: Floats, draws: Ints, tokens: list[Floats] | None) -> Values:
     responses = np.broadcast_to(draws.astype(np.float64), accuracy.shape)
-    spent = None if tokens is None else responses * np.array([[own.mean()] for own in tokens])
+    spent = None if tokens is None else responses * np.array([[counts.mean()] for counts in tokens])
     return Values(accuracy, responses, spent)
 
 
@@ -122,19 +120,19 @@ class Orders:
         rng = np.random.default_rng(seed)
         # Each pool is followed by a blank, which is drawn once the pool has run out.
         rows = np.tile(sizes[:, None], (self.draws, 1, self.each))
-        for own, size in zip(rows.swapaxes(0, 1), sizes.tolist(), strict=True):
+        for orders, size in zip(rows.swapaxes(0, 1), sizes.tolist(), strict=True):
             if replace:
-                own[:] = rng.integers(size, size=own.shape)
+                orders[:] = rng.integers(size, size=orders.shape)
             else:
                 shuffled = rng.permuted(np.tile(np.arange(size), (self.each, 1)), axis=1)
-                own[:size] = shuffled.T[: self.draws]
+                orders[:size] = shuffled.T[: self.draws]
         starts = np.cumsum(sizes + 1) - (sizes + 1)
         self._rows = (rows + starts[:, None]).reshape(self.draws, -1)
         self.answers = self.arrange(answers.numbers, NO_ANSWER)
         values = [target.values(pool) for pool in pools]
-        self.base_rates = np.array([[own.mean()] for own in values])  # of a random pick
+        self.base_rates = np.array([[column.mean()] for column in values])  # of a random pick
         self.outcomes = self.arrange(values if target.graded else [v == 1 for v in values], False)
-        self.num_answers = np.repeat([own.max() for own in answers.numbers], self.each)
+        self.num_answers = np.repeat([column.max() for column in answers.numbers], self.each)
         self._standings: dict[tuple[Vote, str | None], list[Standing]] = {}
 
     def standings(self, vote: Vote, verifier: str | None) -> list[Standing]:
@@ -146,9 +144,9 @@ class Orders:
                 np.zeros(len(pool)) if verifier is None else pool.column(verifier)
                 for pool in self.pools
             )
-            values = self.arrange([vote.values(own) for own in scores], -np.inf)
-            ledger = Ledger(vote, self.num_answers)
-            self._standings[key] = list(map(ledger.add, self.answers, values))
+            values = self.arrange([vote.values(column) for column in scores], -np.inf)
+            ballots = Ballots(vote, self.num_answers)
+            self._standings[key] = list(map(ballots.add, self.answers, values))
         return self._standings[key]
 
     def arrange(self, columns: Sequence[ArrayLike], blank: float) -> np.ndarray:
@@ -162,7 +160,9 @@ class Orders:
     @functools.cached_property
     def excess_tokens(self) -> Floats:
         """How many more tokens the draws so far hold than as many of the pool's mean length."""
-        return self.arrange([own - own.mean() for own in self.tokens or ()], 0).cumsum(axis=0)
+        return self.arrange([counts - counts.mean() for counts in self.tokens or ()], 0).cumsum(
+            axis=0
+        )
 
 
 class VoteRuns:
@@ -186,12 +186,12 @@ class VoteRuns:
             lead.follow(standing)
             self._outcome[draw] = outcomes[lead.selected * np.intp(len(self._runs)) + self._runs]
             self.support[draw] = lead.support
-            own, rival = lead.counts
-            rising = np.flatnonzero(own >= to_pass[passed, rival])
+            votes, rival = lead.counts
+            rising = np.flatnonzero(votes >= to_pass[passed, rival])
             while rising.size:
                 waited[passed[rising], rising] = draw
                 passed[rising] += 1
-                rising = rising[own[rising] >= to_pass[passed[rising], rival[rising]]]
+                rising = rising[votes[rising] >= to_pass[passed[rising], rival[rising]]]
         self._draws_until_confident = dict(zip(levels, waited, strict=True))
 
     def fixed(self, draws: Ints) -> Values:
@@ -219,11 +219,13 @@ class VoteRuns:
             if orders.tokens is not None:
                 extra = orders.excess_tokens
                 excess.append(orders.mean(np.where(stopped, extra[at_stop], extra[at_cap])))
-        for own in accuracy:  # One draw is a random pick, whose value needs no simulation.
-            own[:, at_cap == 0] = orders.base_rates
+        for by_cap in accuracy:  # One draw is a random pick, whose value needs no simulation.
+            by_cap[:, at_cap == 0] = orders.base_rates
         drawn, tokens = np.hstack(responses), None
         if orders.tokens is not None:
-            tokens = drawn * np.array([[own.mean()] for own in orders.tokens]) + np.hstack(excess)
+            tokens = drawn * np.array([[counts.mean()] for counts in orders.tokens]) + np.hstack(
+                excess
+            )
         return Values(np.hstack(accuracy), drawn, tokens)
 
     def _draws_below(self, threshold: float | None) -> NDArray[np.int32]:

@@ -5,6 +5,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from rocjax.pools.answer_keys import NO_ANSWER
@@ -25,7 +26,7 @@ class Vote:
     quantiles: tuple[float, ...] | None = None
 
     def values(self, scores: Floats) -> Floats:
-        """What a `Tally` is given for each score: the score itself, or a weighted vote's weight."""
+        """What `Ballots` are given for a score: the score itself, or a weighted vote's weight."""
         if self.kind != "weighted":
             return scores
         if self.quantiles is not None:
@@ -65,7 +66,7 @@ class Standing(NamedTuple):
     value: Floats  # the sum of its values under a weighted vote, and otherwise the best
 
 
-class Ledger:
+class Ballots:
     """What each answer has gathered, in many independent runs that take one response at a time."""
 
     def __init__(self, vote: Vote, num_answers: Ints) -> None:
@@ -94,7 +95,7 @@ class Ledger:
 
 
 class Lead:
-    """The leading answer of each run, followed through the standings that a `Ledger` gives.
+    """The leading answer of each run, followed through the standings that `Ballots` give.
 
     The answer with the most support leads; of tied answers, the one that was drawn first. A
     response with no answer casts no vote, and is selected only while no response has an answer.
@@ -131,8 +132,8 @@ class Lead:
     @property
     def counts(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """`[runs]` each: how often the leading answer was drawn, and its strongest rival."""
-        own = self._votes
-        return own, np.where(own == self._most_votes, self._second_most, self._most_votes)
+        votes = self._votes
+        return votes, np.where(votes == self._most_votes, self._second_most, self._most_votes)
 
     @property
     def confidence(self) -> Floats:
@@ -141,18 +142,6 @@ class Lead:
         With counts a and b and a uniform prior, it is P(p > 1/2) for p ~ Beta(a + 1, b + 1).
         """
         return _confidence(*self.counts)
-
-
-class Tally(Lead):
-    """Many independent runs of a vote: a `Lead` that keeps its own `Ledger`."""
-
-    def __init__(self, vote: Vote, num_answers: Ints) -> None:
-        super().__init__(vote, len(num_answers))
-        self._ledger = Ledger(vote, num_answers)
-
-    def add(self, answers: Ints, values: Floats) -> None:
-        """Give each run one more response: its answer's number, and its `Vote.values`."""
-        self.follow(self._ledger.add(answers, values))
 
 
 @functools.lru_cache(maxsize=64)
@@ -166,8 +155,6 @@ def votes_needed(confidence: float, most: int) -> Ints:
     return too_few + 1
 
 
-def _confidence(own: NDArray[np.integer], rival: NDArray[np.integer]) -> Floats:
-    from scipy import special  # here, so that `generate` and `judge` start without SciPy
-
+def _confidence(votes: NDArray[np.integer], rival: NDArray[np.integer]) -> Floats:
     # Rounded, so that one vote against none reaches a confidence of exactly 0.75.
-    return special.betainc(rival + 1.0, own + 1.0, 0.5).round(12)
+    return scipy.special.betainc(rival + 1.0, votes + 1.0, 0.5).round(12)

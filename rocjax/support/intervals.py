@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
 
 from rocjax.support.errors import InputError
 
@@ -66,8 +66,8 @@ def mean_interval(
     else:
         resamples = resample_counts(queries, seed)
         shifts = np.concatenate([counts @ centred / (counts @ sizes) for counts in resamples])
-        reach = np.sqrt(queries / (queries - 1)) * special.stdtrit(queries - 1, tail)
-        tail = special.ndtr(reach)
+        reach = np.sqrt(queries / (queries - 1)) * scipy.special.stdtrit(queries - 1, tail)
+        tail = scipy.special.ndtr(reach)
         down, up = np.quantile(shifts, [tail, 1 - tail], axis=0)
         # Rounding must not push a bound past the data or across the mean.
         low = np.minimum(np.maximum(mean + down, columns.min(axis=0)), mean)
@@ -215,7 +215,10 @@ def _seed_margin(values: NDArray[np.float64], level: float) -> NDArray[np.float6
     centred = values - values.mean(0)
     interaction = centred.var(1).sum(0) / ((seeds - 1) * seeds * max(queries - 1, 1))
     tail = _tail(level)
-    extra = special.stdtrit(seeds - 1, tail) ** 2 * between - special.ndtri(tail) ** 2 * interaction
+    extra = (
+        scipy.special.stdtrit(seeds - 1, tail) ** 2 * between
+        - scipy.special.ndtri(tail) ** 2 * interaction
+    )
     return np.sqrt(np.maximum(extra, 0))
 
 
@@ -243,8 +246,8 @@ def exact_interval(correct: ArrayLike, runs: ArrayLike, *, level: float = EXACT_
     if not np.all((k >= 0) & (k <= n) & (n > 0)):
         raise InputError("An exact interval needs 0 <= correct <= runs, and at least one run.")
     tail = _tail(level)
-    low = np.where(k > 0, special.betaincinv(k, n - k + 1, tail), 0.0)
-    high = np.where(k < n, special.betaincinv(k + 1, n - k, 1 - tail), 1.0)
+    low = np.where(k > 0, scipy.special.betaincinv(k, n - k + 1, tail), 0.0)
+    high = np.where(k < n, scipy.special.betaincinv(k + 1, n - k, 1 - tail), 1.0)
     return _shaped(k.shape, k / n, low, high)
 
 
@@ -253,7 +256,7 @@ def student_interval(values: NDArray[np.float64], *, level: float = EXACT_LEVEL)
     error = values.std(ddof=1) / len(values) ** 0.5
     mean, margin = (
         float(values.mean()),
-        -float(special.stdtrit(len(values) - 1, _tail(level)) * error),
+        -float(scipy.special.stdtrit(len(values) - 1, _tail(level)) * error),
     )
     return Interval(mean, mean - margin, mean + margin)
 

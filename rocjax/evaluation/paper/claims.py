@@ -7,7 +7,6 @@ import numpy as np
 
 from rocjax import theory
 from rocjax.evaluation.report.summary import shared_note
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.queries import rank_pools
 from rocjax.evaluation.statistics.results import Statistics
@@ -21,6 +20,7 @@ from rocjax.evaluation.statistics.verdicts import (
     theory_verdict,
 )
 from rocjax.pools.splits import query_groups
+from rocjax.support.averaging import Averaging
 from rocjax.support.intervals import Interval
 from rocjax.support.tables import with_interval
 from rocjax.theory import RocCurve

@@ -12,7 +12,7 @@ from rocjax.evaluation.statistics.findings import Finding, usable_verifiers
 from rocjax.evaluation.statistics.methods import Difference
 from rocjax.evaluation.statistics.results import Statistics
 from rocjax.evaluation.statistics.verdicts import theory_verdict
-from rocjax.selection.search import FEW_QUERIES
+from rocjax.selection.planner import FEW_QUERIES
 from rocjax.support.tables import Table, with_interval
 from rocjax.support.words import counted, printable
 

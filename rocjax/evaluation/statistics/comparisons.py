@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.simulation import Floats
+from rocjax.support.averaging import Averaging
 from rocjax.support.intervals import LEVEL, adjusted_p_values
 
 _ROUNDING = 1e-12

@@ -16,12 +16,12 @@ _ROUNDING = 1e-9
 def contradictions(metrics: dict[str, Any]) -> Iterator[str]:
     """Describe each one, in metrics whose fields have the right names and types."""
     budgets, data = metrics["settings"]["budgets"], metrics["data"]
-    complete = {f"verifiers.{name}.bon": own["bon"] for name, own in metrics["verifiers"].items()}
+    complete = {f"verifiers.{name}.bon": row["bon"] for name, row in metrics["verifiers"].items()}
     graded = "reward_range" in data
     ceiling = "best_reward" if graded else "pass_at_n"
     complete[f"references.{ceiling}"] = metrics["references"][ceiling]
     seed_rows = metrics.get("seeds", {}).get("rows", {})
-    complete |= {f"seeds.rows.{name}.bon": own["bon"] for name, own in seed_rows.items()}
+    complete |= {f"seeds.rows.{name}.bon": row["bon"] for name, row in seed_rows.items()}
     for path, rows in (complete | {"data.budgets": data["budgets"]}).items():
         if [row["n"] for row in rows] != budgets:
             yield f"{path} does not have one row for each of settings.budgets"

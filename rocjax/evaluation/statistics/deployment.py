@@ -1,21 +1,19 @@
-"""The rules that can be deployed, at equal cost and without replacement, and which to choose.
+"""What the planner chooses at each budget, among all rules and within each kind."""
 
-It makes the choice that `rocjax plan` makes, so every accuracy is cross-validated.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import Difference
 from rocjax.pools.targets import Target
 from rocjax.selection.answers import Answers
 from rocjax.selection.costs import Costs
+from rocjax.selection.planner import Goal, Planner, default_cap
 from rocjax.selection.rule import KINDS
-from rocjax.selection.search import Goal, Search, default_cap
+
+_EACH_KIND = {kind: [kind] for kind in KINDS}
 
 
 @dataclass(frozen=True)
@@ -56,56 +54,50 @@ def deployment(
     answers: Answers | None,
     costs: Costs,
     budgets: Sequence[int],
-    averaging: Averaging,
+    seed: int,
 ) -> Deployment | None:
     """Choose rules at the budgets that the pools support. One query is too few to choose on."""
-    cap = default_cap(pools)
-    most = cap * (1 + max(costs.prices.values(), default=0) / costs.per_response)
-    goals = {n: Goal(budget=n * costs.per_response) for n in budgets if n <= most}
+    cap, each = default_cap(pools), costs.per_response
+    goals = {n: Goal(budget=n * each) for n in budgets if n * each <= costs.most(cap)}
     if len(pools) < 2 or not goals:
         return None
     target = Target("rewards" if pools[0].graded else "labels")
-    search = Search.over(
-        pools,
-        names,
-        answers,
-        costs,
-        list(goals.values()),
-        cap=cap,
-        seed=averaging.seed,
-        target=target,
+    planner = Planner(
+        pools, names, answers, costs, goals.values(), cap=cap, seed=seed, target=target
     )
-
-    def by_kind(verifier: str | None) -> dict[str, Search]:
-        return {kind: search.among([kind], verifier) for kind in KINDS}
-
-    kinds = _curves(by_kind(None) | {"recommended": search}, goals, averaging)
+    kinds = _curves(planner, goals, {**_EACH_KIND, "recommended": KINDS}, None)
     if not (recommended := kinds.pop("recommended", [])):
         return None
-    verifiers = {name: _curves(by_kind(name), goals, averaging) for name in names}
+    verifiers = {name: _curves(planner, goals, _EACH_KIND, name) for name in names}
     return Deployment(costs.unit, costs.prices, cap, recommended, kinds, verifiers)
 
 
-def _curves(searches: dict[str, Search], goals: dict[int, Goal], averaging: Averaging) -> Curves:
-    """Each search's choice at each budget that it can keep, set against the search `bon`."""
+def _curves(
+    planner: Planner,
+    goals: dict[int, Goal],
+    kinds: Mapping[str, Collection[str]],
+    verifier: str | None,
+) -> Curves:
+    """The choice among each set of kinds at each budget that it can keep, set against BoN."""
     choices = {
         (key, n): choice
-        for key, search in searches.items()
+        for key in kinds
         for n, goal in goals.items()
-        if (choice := search.choose(goal))
+        if (choice := planner.choose(goal, kinds[key], verifier))
     }
     if not choices:
         return {}
     held_out = np.column_stack([choice.held_out for choice in choices.values()])
     bon = np.column_stack([choices.get(("bon", n), c).held_out for (_, n), c in choices.items()])
-    both = averaging.mean([held_out]), averaging.gap([held_out], [bon])
-    intervals = np.transpose(both, (2, 0, 1))
+    found = planner.averaging.mean([held_out]), planner.averaging.gap([held_out], [bon])
     curves: Curves = {}
-    for ((key, n), choice), (own, gain) in zip(choices.items(), intervals.tolist(), strict=True):
-        chosen = choice.candidate
+    for (key, n), (mean, gain) in zip(
+        choices, np.transpose(found, (2, 0, 1)).tolist(), strict=True
+    ):
+        chosen = choices[key, n].candidate
         rule = chosen.rule.kind, str(chosen.rule), chosen.verifier
         spent = float(chosen.cost.mean()), float(chosen.responses.mean())
         over_bon = Difference(*gain) if key != "bon" and ("bon", n) in choices else None
-        point = RulePoint(n, goals[n].budget, *rule, *spent, own[0], own[1], own[2], over_bon)
+        point = RulePoint(n, goals[n].budget, *rule, *spent, mean[0], mean[1], mean[2], over_bon)
         curves.setdefault(key, []).append(point)
     return curves

@@ -75,8 +75,8 @@ def check_scaling(
     rewards = [pool.values for pool in pools] if target.graded else None
     for name in verifiers:
         ranking = rank_pools(pools, name)
-        own = re.fullmatch(r"bon:(?:\d+-)?(\d+)", str(score_note(pools[0], name).trained_for))
-        budgets = sorted({n, int(own[1]) if own else n})
+        trained = re.fullmatch(r"bon:(?:\d+-)?(\d+)", str(score_note(pools[0], name).trained_for))
+        budgets = sorted({n, int(trained[1]) if trained else n})
         faults = (scaling_faults(ranking, n, noun=target.noun, values=rewards) for n in budgets)
         for fault in dict.fromkeys(itertools.chain(*faults)):
             yield Finding(POOR_SCALING, f"{name} {fault}{scope}.", _SCALING_ADVICE, name)
@@ -129,7 +129,7 @@ def _base_rate(pools: Sequence[Pool]) -> Iterator[Finding]:
 def _unfinished(pools: Sequence[Pool]) -> Iterator[Finding]:
     total = sum(map(len, pools))
     flags = (parallel_extra(pool.extra, len(pool)).get("cut_off", ()) for pool in pools)
-    if (cut := sum(bool(flag) for own in flags for flag in own)) >= _MANY * total:
+    if (cut := sum(bool(flag) for column in flags for flag in column)) >= _MANY * total:
         yield Finding(
             "cut_off",
             f"{cut:,} of {total:,} responses ({cut / total:.0%}) were cut off.",
@@ -152,7 +152,7 @@ def _few_distinct(pools: MeasuredPools) -> Iterator[Finding]:
     texts = [pool.responses for pool in pools if pool.responses is not None and len(pool) > 1]
     if not texts:
         return
-    distinct, total = np.array([len(set(own)) for own in texts]), sum(map(len, texts))
+    distinct, total = np.array([len(set(column)) for column in texts]), sum(map(len, texts))
     length = sum(pool.characters for pool in pools if len(pool) > 1) / total
     worded = length >= _BARE_ANSWER and distinct.sum() <= _FEW_DISTINCT * total
     if worded or np.mean(distinct == 1) >= _NEARLY_ALL:

@@ -47,7 +47,7 @@ def field_values(pool: Pool, fields: Sequence[str]) -> dict[str, str | list[str]
         if not isinstance(value, _LISTS):
             found[field] = _as_text(value, pool, field)
         elif len(value) == len(pool):
-            found[field] = [_as_text(own, pool, field) for own in value]
+            found[field] = [_as_text(item, pool, field) for item in value]
         else:
             raise InputError(
                 f"{pool.origin}: {field} is a list of {len(value)}, for {len(pool)} responses. To "
@@ -80,10 +80,10 @@ def members(pools: MeasuredPools, field: str) -> dict[str, list[Member]]:
             groups.setdefault(value, []).append(Member(position))
             continue
         rows: dict[str, list[int]] = {}
-        for row, own in enumerate(value):
-            rows.setdefault(own, []).append(row)
-        for own, taken in rows.items():
-            groups.setdefault(own, []).append(Member(position, np.array(taken)))
+        for row, text in enumerate(value):
+            rows.setdefault(text, []).append(row)
+        for text, taken in rows.items():
+            groups.setdefault(text, []).append(Member(position, np.array(taken)))
     if len(groups) > MAX_GROUPS:
         raise InputError(
             f"{field} has {len(groups):,} values, and a report holds at most {MAX_GROUPS} groups "
@@ -110,8 +110,8 @@ def _look_up(pool: Pool, field: str) -> Any:
         elif isinstance(value, _LISTS) and key.isdecimal():
             value = value[int(key)] if int(key) < len(value) else None
         elif isinstance(value, _LISTS):
-            value = [own.get(key) if isinstance(own, Mapping) else None for own in value]
-            value = value if any(own is not None for own in value) else None
+            value = [item.get(key) if isinstance(item, Mapping) else None for item in value]
+            value = value if any(item is not None for item in value) else None
         else:
             return None
     return value
@@ -166,4 +166,4 @@ def _by_base_rate(pools: MeasuredPools, text: str | None) -> dict[str, list[Memb
     for position, pool in enumerate(pools):
         rate = (pool.values if pool.labels is None else pool.labels).mean()
         groups[names[bisect.bisect_right(edges, rate)]].append(Member(position))
-    return {name: own for name, own in groups.items() if own}
+    return {name: group for name, group in groups.items() if group}

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 import rocjax
 from rocjax.evaluation.statistics import comparisons, methods, prediction, results
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.comparisons import Comparisons, Peak
 from rocjax.evaluation.statistics.deployment import deployment
 from rocjax.evaluation.statistics.findings import check_data, check_scaling, usable_verifiers
@@ -25,10 +24,11 @@ from rocjax.evaluation.statistics.results import Settings, Statistics, VerifierS
 from rocjax.evaluation.statistics.simulation import Floats
 from rocjax.evaluation.statistics.steps import Combination, step_statistics
 from rocjax.evaluation.statistics.thresholds import FixedThreshold, fixed_thresholds
-from rocjax.pools import Pool
 from rocjax.pools.splits import query_groups
 from rocjax.selection.answers import find_answers, looks_curated
 from rocjax.selection.costs import Costs
+from rocjax.selection.planner import vote_leak
+from rocjax.support.averaging import Averaging
 from rocjax.theory import rank_ragged
 
 Rows = Mapping[str, Sequence[str]]
@@ -51,8 +51,7 @@ def measure(
         values = np.concatenate([pool.values for pool in pools])
         reward_range = float(values.min()), float(values.max())
     # A quota shows in the true labels, whatever the target is.
-    known = [Pool(pool.id, labels=pool.true_labels) for pool in pools]
-    curated = all(pool.labels is not None for pool in known) and looks_curated(known)
+    curated = looks_curated([pool.true_labels for pool in pools])
 
     def statistics(part: MeasuredPools) -> Statistics:
         """All pools settle the prices, the usable verifiers and the range for each part of them."""
@@ -98,9 +97,8 @@ class _Measurement:
         verifiers, compared, seeds = self.verifiers(names, rows)
         deployed = true_accuracy = above_threshold = None
         if usable or not names:
-            # A vote agrees with the majority by construction.
-            voted = None if curated or target.kind == "majority" else self.answers
-            deployed = deployment(pools, usable, voted, costs, self.budgets, self.averaging)
+            voted = None if vote_leak(target, curated=curated) else self.answers
+            deployed = deployment(pools, usable, voted, costs, self.budgets, settings.seed)
         if target.kind != "labels":
             true_accuracy = self.accuracies(rows, [pool.true_labels for pool in pools])
         if target.graded:

@@ -71,8 +71,8 @@ def target_values(pool: Pool, target: Target) -> NDArray[Any]:
     """The target's values. With step labels alone, a response is correct if all its steps are."""
     if target.kind == "labels" and labels_from_steps(pool):
         steps = pool.need("step_labels")
-        if all(0 in own or (own and None not in own) for own in steps):
-            return np.array([0 not in own for own in steps], np.int8)
+        if all(0 in labels or (labels and None not in labels) for labels in steps):
+            return np.array([0 not in labels for labels in steps], np.int8)
     return target.values(pool)
 
 

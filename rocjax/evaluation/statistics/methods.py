@@ -8,10 +8,10 @@ import numpy as np
 from numpy.random import Generator
 
 from rocjax.evaluation.statistics import simulation
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.simulation import FlatPools, Floats, Ints, Values
 from rocjax.selection.answers import Answers
 from rocjax.selection.votes import in_unit_range, weighted_vote
+from rocjax.support.averaging import Averaging
 from rocjax.support.intervals import exact_interval, student_interval
 from rocjax.theory import Ranking
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from rocjax.evaluation.statistics import simulation
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.simulation import Bools, FlatPools, Floats
+from rocjax.support.averaging import Averaging
 from rocjax.support.intervals import Interval, exact_interval
 from rocjax.theory import Ranking, rank_ragged
 

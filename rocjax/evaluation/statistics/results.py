@@ -264,31 +264,30 @@ class Evaluated(Protocol):
 
 
 _ADAPTER = TypeAdapter(Statistics)
-_GROUPS = TypeAdapter(dict[str, dict[str, dict[str, Any]]])
+_GROUPS = TypeAdapter(dict[str, dict[str, dict[str, dict[str, Any]]]])
 
 
 def to_metrics(stats: Statistics) -> dict[str, Any]:
-    """The dictionary that metrics.json holds."""
-    metrics = _ADAPTER.dump_python(
-        replace(stats, groups=None), by_alias=True, exclude_defaults=True
-    )
-    for field, groups in (stats.groups or {}).items():
-        metrics.setdefault("groups", {})[field] = {
-            value: {"queries": own.data.queries}
-            | {key: part for key, part in to_metrics(own).items() if key not in _SHARED}
-            for value, own in groups.items()
-        }
+    """The dictionary that metrics.json holds. A group leaves out what it shares with the whole."""
+    metrics = _ADAPTER.dump_python(stats, by_alias=True, exclude_defaults=True)
+    for groups in metrics.get("groups", {}).values():
+        for value, group in groups.items():
+            distinct = {key: part for key, part in group.items() if key not in _SHARED}
+            groups[value] = {"queries": group["data"]["queries"]} | distinct
     return metrics
 
 
 def group_metrics(metrics: dict[str, Any], field: str, value: str) -> dict[str, Any]:
-    """One group's part of the metrics, completed to metrics of their own."""
-    own = {key: part for key, part in metrics["groups"][field][value].items() if key != "queries"}
-    return {key: metrics[key] for key in _SHARED} | own
+    """One group's part of the metrics, completed to those of a data set."""
+    group = {key: part for key, part in metrics["groups"][field][value].items() if key != "queries"}
+    return {key: metrics[key] for key in _SHARED} | group
 
 
-def from_metrics(metrics: dict[str, Any]) -> Statistics:
-    """The inverse of `to_metrics`. It refuses unknown, missing and contradictory fields."""
+def from_metrics(metrics: dict[str, Any], place: str = "") -> Statistics:
+    """The inverse of `to_metrics`. It refuses unknown, missing and contradictory fields.
+
+    An error names a field by its path, which for a group starts with `place`.
+    """
     if not isinstance(metrics, dict) or not isinstance(metrics.get("verifiers"), dict):
         raise InputError("These are not the contents of a report's metrics.json.")
     if (version := metrics.get("format_version")) != FORMAT_VERSION:
@@ -303,34 +302,29 @@ def from_metrics(metrics: dict[str, Any]) -> Statistics:
         )
     try:
         stats = _ADAPTER.validate_python(metrics | {"groups": None})
+        stored = _GROUPS.validate_python({"groups": metrics.get("groups", {})})["groups"]
     except ValidationError as error:
         first = error.errors()[0]
         path = ".".join(map(str, first["loc"]))
         cause = "no such field" if first["type"] == "unexpected_keyword_argument" else first["msg"]
-        raise InputError(f"metrics.json is damaged at {path}: {cause}.") from None
-    keys = references_of(stats.data.reward_range is not None)
+        raise InputError(f"metrics.json is damaged at {place}{path}: {cause}.") from None
+    keys = references_of(stats.target.graded)
+    if stats.target.graded != (stats.data.reward_range is not None):
+        raise InputError(
+            f"metrics.json contradicts itself: {place}data.reward_range and its target."
+        )
     if odd := sorted(stats.references.keys() ^ set(keys)):
         cause = "it is missing" if odd[0] in keys else "no such field"
-        raise InputError(f"metrics.json is damaged at references.{odd[0]}: {cause}.")
+        raise InputError(f"metrics.json is damaged at {place}references.{odd[0]}: {cause}.")
     if fault := next(contradictions(to_metrics(stats)), None):
-        raise InputError(f"metrics.json contradicts itself: {fault}.")
-    if stats.target.graded != (stats.data.reward_range is not None):
-        raise InputError("metrics.json contradicts itself: data.reward_range and its target.")
-    return replace(stats, groups=_groups(metrics)) if "groups" in metrics else stats
+        raise InputError(f"metrics.json contradicts itself: {place}{fault}.")
 
+    def group(field: str, value: str) -> Statistics:
+        place = f"groups.{field}.{value}."
+        found = from_metrics(group_metrics(metrics, field, value), place)
+        if stored[field][value].get("queries") != found.data.queries:
+            raise InputError(f"metrics.json contradicts itself: {place}queries and data.queries.")
+        return found
 
-def _groups(metrics: dict[str, Any]) -> dict[str, dict[str, Statistics]]:
-    try:
-        stored = _GROUPS.validate_python(metrics["groups"])
-    except ValidationError:
-        raise InputError("metrics.json is damaged at groups: it needs fields and values.") from None
-    groups: dict[str, dict[str, Statistics]] = {field: {} for field in stored}
-    for field, values in stored.items():
-        for value, own in values.items():
-            try:
-                groups[field][value] = stats = from_metrics(group_metrics(metrics, field, value))
-                if own.get("queries") != stats.data.queries:
-                    raise InputError("metrics.json contradicts itself: queries and data.queries.")
-            except InputError as error:
-                raise InputError(f"{error} That is within groups.{field}.{value}.") from None
-    return groups
+    groups = {field: {value: group(field, value) for value in stored[field]} for field in stored}
+    return replace(stats, groups=groups or None)

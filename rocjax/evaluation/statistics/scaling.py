@@ -40,7 +40,7 @@ def scaling_faults(
     if values is None:
         unit = float(not np.isnan(ranking.auroc()).all())
     else:
-        unit = max(float(np.ptp(own)) for own in values)
+        unit = max(float(np.ptp(rewards)) for rewards in values)
     if budgets == [1] or not unit:
         return []  # Every verifier is as good as any other here.
     curve, faults, spec = ranking.bon(budgets, replace=False), [], number_format(unit)

@@ -51,21 +51,21 @@ def select_seeds(
     seeds_of: Mapping[str, Sequence[str]], names: Sequence[str], steps: Steps
 ) -> dict[str, list[str]]:
     """Each row's columns, with patterns expanded. Each way of combining steps gets a row too."""
-    derived = {c for name, own in steps.items() for c in own.combined.values() if c != name}
+    derived = {c for name, found in steps.items() for c in found.combined.values() if c != name}
     known = [name for name in dict.fromkeys([*names, *steps]) if name not in derived]
     rows = {}
     for row, patterns in seeds_of.items():
-        runs = list(dict.fromkeys(run for own in patterns for run in _matching(own, known)))
+        runs = list(dict.fromkeys(run for pattern in patterns for run in _matching(pattern, known)))
         if not runs:
             raise InputError(f"The row {row!r} names no score column.")
         if all(run in names for run in runs):
             rows[row] = runs
         elif not all(run in steps for run in runs):
             raise InputError(f"Some seeds of {row!r} have step scores, and others do not.")
-        for how in steps[runs[0]].combined if all(run in steps for run in runs) else ():
-            columns = [steps[run].combined.get(how, "") for run in runs]
+        for way in steps[runs[0]].combined if all(run in steps for run in runs) else ():
+            columns = [steps[run].combined.get(way, "") for run in runs]
             if all(column in derived for column in columns):
-                rows[f"{row} ({how})"] = columns
+                rows[f"{row} ({way})"] = columns
     merged = list(itertools.chain(*rows.values()))
     if twice := next((run for run in merged if merged.count(run) > 1), None):
         raise InputError(f"{twice!r} is among the seeds of two rows.")

@@ -51,7 +51,7 @@ class FlatPools:
     def descending(self) -> Floats:
         """The scores, best first within each pool."""
         return np.concatenate(
-            [np.sort(own)[::-1] for own in np.split(self.scores, self.starts[1:])]
+            [np.sort(scores)[::-1] for scores in np.split(self.scores, self.starts[1:])]
         )
 
     def count(self, flags: Bools) -> Floats:
@@ -152,7 +152,7 @@ def vote(
 ) -> Values:
     """Draw `n` responses with replacement, and select one by a weighted or else a majority vote.
 
-    `answers` numbers the answers of each pool from 1. It selects what a sampler's `Tally` would,
+    `answers` numbers the answers of each pool from 1. It selects what a sampler would,
     but counts all draws at once, since no vote here stops early.
     """
     selected, slots = np.zeros(len(query), data.values.dtype), int(answers.max()) + 1

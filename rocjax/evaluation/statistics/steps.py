@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocjax.evaluation.statistics.averaging import Averaging
 from rocjax.evaluation.statistics.measured import MeasuredPool, MeasuredPools
 from rocjax.evaluation.statistics.simulation import Bools, Floats, Ints
+from rocjax.support.averaging import Averaging
 from rocjax.support.errors import InputError
 from rocjax.support.intervals import LEVEL, resample_counts
 
@@ -83,14 +83,14 @@ class _Steps(NamedTuple):
                     f"{pool.origin}: there are no step scores {name!r}, which other queries have. "
                     "All must score the same queries: name the complete columns with --only."
                 )
-        each = [own for pool in pools for own in pool.step_scores[name]]
+        each = [scores for pool in pools for scores in pool.step_scores[name]]
         scores = np.array(list(itertools.chain.from_iterable(each)), float)
         return cls(scores, np.repeat(np.arange(len(each)), list(map(len, each))), len(each))
 
-    def reduced(self, how: np.ufunc, start: float, where: Bools | bool = True) -> Floats:
+    def reduced(self, operation: np.ufunc, start: float, where: Bools | bool = True) -> Floats:
         """Reduce each response's scored steps."""
         found, used = np.full(self.responses, start), ~np.isnan(self.scores) & where
-        how.at(found, self.response[used], self.scores[used])
+        operation.at(found, self.response[used], self.scores[used])
         return found
 
     @property
@@ -115,20 +115,20 @@ def with_combined_steps(pools: MeasuredPools, name: str) -> tuple[list[MeasuredP
     if all(name in pool.scores for pool in pools):
         stored = np.concatenate([pool.column(name) for pool in pools])[scored > 0]
     combined, added = {}, {}
-    for how, column in columns.items():
-        own = column[scored > 0]
-        if stored is not None and np.allclose(own, stored, rtol=_SAME, atol=0):
-            combined[how] = name
+    for way, column in columns.items():
+        values = column[scored > 0]
+        if stored is not None and np.allclose(values, stored, rtol=_SAME, atol=0):
+            combined[way] = name
             continue
-        combined[how] = f"{name} ({how})"
-        if taken := next((pool for pool in pools if combined[how] in pool.scores), None):
+        combined[way] = f"{name} ({way})"
+        if taken := next((pool for pool in pools if combined[way] in pool.scores), None):
             raise InputError(
-                f"{taken.origin}: the score column {combined[how]!r} has the name that the "
+                f"{taken.origin}: the score column {combined[way]!r} has the name that the "
                 f"combined step scores of {name!r} get. Rename it."
             )
         # A response without a scored step comes last.
-        column[scored == 0] = 0 if probabilities and own.min() >= 0 else own.min() - 1
-        added[combined[how]] = np.split(column, np.cumsum(list(map(len, pools)))[:-1])
+        column[scored == 0] = 0 if probabilities and values.min() >= 0 else values.min() - 1
+        added[combined[way]] = np.split(column, np.cumsum(list(map(len, pools)))[:-1])
     return [
         dataclasses.replace(pool, scores={**pool.scores, **{n: c[i] for n, c in added.items()}})
         for i, pool in enumerate(pools)
@@ -177,7 +177,7 @@ class _Cases(NamedTuple):
     query: Ints
 
     def among(self, rows: Bools) -> "_Cases":
-        return _Cases(*(own[rows] for own in self))  # type: ignore[arg-type]
+        return _Cases(*(column[rows] for column in self))  # type: ignore[arg-type]
 
     def matched(self, threshold: Floats | float) -> Bools:
         return (self.start <= threshold) & (threshold < self.end)
@@ -206,7 +206,7 @@ def _first_error(
     if cases.query.max() > 0:
         order = np.random.default_rng(averaging.seed).permutation(cases.query.max() + 1)
         fold = order[cases.query] % _FOLDS
-        thresholds = np.array([_best(cases.among(fold != own)) for own in range(fold.max() + 1)])
+        thresholds = np.array([_best(cases.among(fold != out)) for out in range(fold.max() + 1)])
         chosen = _detection(cases, cases.matched(thresholds[fold]), _best(cases), averaging.seed)
     return FirstError(*counts, chosen, fixed)
 
@@ -241,8 +241,8 @@ def _best(cases: _Cases) -> float:
     candidates = np.append(candidates, np.nextafter(levels[0], -np.inf))
     shares = []
     for kind in (cases.has_error, ~cases.has_error):
-        own = cases.among(kind & (cases.start < cases.end))
-        started, ended = (np.searchsorted(np.sort(at), candidates, "right") for at in own[:2])
+        reachable = cases.among(kind & (cases.start < cases.end))
+        started, ended = (np.searchsorted(np.sort(at), candidates, "right") for at in reachable[:2])
         shares.append((started - ended) / kind.sum() if kind.any() else np.ones(len(candidates)))
     return float(candidates[_f1(*shares).argmax()])
 
@@ -254,7 +254,7 @@ def _f1(first: Floats, second: Floats) -> Floats:
 def _detection(cases: _Cases, matched: Bools, threshold: float, seed: int) -> Detection:
     kinds = cases.has_error, ~cases.has_error
     flags = [*(matched & kind for kind in kinds), *kinds]
-    counts = np.column_stack([np.bincount(cases.query, own) for own in flags])
+    counts = np.column_stack([np.bincount(cases.query, flag) for flag in flags])
     error, correct = counts.sum(0)[:2] / counts.sum(0)[2:]
     f1, low, high = float(_f1(error, correct)), 0.0, 1.0
     if len(counts) > 1:

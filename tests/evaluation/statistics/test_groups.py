@@ -48,7 +48,7 @@ def test_groups_are_read_back_and_checked(grouped):
     metrics = json.loads(json.dumps(grouped.metrics))
     assert Evaluation(grouped.pools, metrics).statistics == grouped.statistics
     metrics["groups"]["level"]["2"]["verifiers"]["good"]["bon"][0]["accuracy"] = 7
-    with pytest.raises(InputError, match=r"within groups\.level\.2"):
+    with pytest.raises(InputError, match=r"groups\.level\.2\.verifiers\.good"):
         Evaluation([], metrics).table()
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from rocjax import Pool, evaluate, load_pools, theory
 from rocjax.evaluation.statistics import simulation
-from rocjax.selection.votes import Tally, Vote
+from rocjax.selection.votes import Ballots, Lead, Vote
 
 EXAMPLE = Pool("q", labels=[0, 1, 0, 1, 0], scores={"v": [0.9, 0.7, 0.7, 0.4, 0.1]})
 SIMULATED = ["bon", "bon_with_replacement", "rs", "one_threshold_rs", "two_tier_rs", "capped_rs"]
@@ -205,9 +205,10 @@ def test_a_simulated_vote_selects_what_a_sampler_would(kind, n):
     rng, query = np.random.default_rng(n), np.tile(np.arange(20), 20)
     answers, weights = rng.integers(0, 4, 120), rng.integers(0, 3, 120) / 4 * (kind == "weighted")
     data = simulation.FlatPools(weights, np.arange(120.0), np.full(20, 6))
-    drawn, tally = data.draw(query, n, np.random.default_rng(0)), Tally(Vote(kind), np.full(400, 3))
+    drawn = data.draw(query, n, np.random.default_rng(0))
+    ballots, lead = Ballots(Vote(kind), np.full(400, 3)), Lead(Vote(kind), 400)
     for column in drawn.T:
-        tally.add(answers[column], weights[column])
+        lead.follow(ballots.add(answers[column], weights[column]))
     given = weights if kind == "weighted" else None
     selected = simulation.vote(data, answers, given, query, n, np.random.default_rng(0))
-    assert selected.tolist() == drawn[np.arange(400), tally.selected].tolist()
+    assert selected.tolist() == drawn[np.arange(400), lead.selected].tolist()

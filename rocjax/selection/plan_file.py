@@ -1,14 +1,21 @@
-"""The schema of a plan's file. A misread field would deploy another rule, so none is ignored."""
+"""A plan's file, in every format. A misread field would deploy another rule, so none is ignored.
 
-from typing import Any, Literal, Self
+Each format only added fields. So an older plan migrates by taking their defaults in `StoredPlan`.
+"""
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+import logging
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from rocjax.pools.grading.kinds import GRADERS
 from rocjax.selection.answers import WHOLE_RESPONSE
 from rocjax.selection.rule import Rule
 from rocjax.support.errors import InputError, suggest
+from rocjax.support.files import PathLike, read_json
+from rocjax.support.intervals import Interval
 
+FORMAT = 4
 _ROUNDING = 1e-9
 
 
@@ -29,11 +36,10 @@ class StoredInterval(_Stored):
     low: float
     high: float
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def restored(self) -> Interval:
         if not self.low - _ROUNDING <= self.mean <= self.high + _ROUNDING:
             raise ValueError("mean does not lie between low and high.")
-        return self
+        return Interval(self.mean, self.low, self.high)
 
 
 class StoredRule(_Stored):
@@ -45,40 +51,40 @@ class StoredRule(_Stored):
     confidence: float | None = None
     quantiles: list[float] | None = None
 
-    def rule(self) -> Rule:
-        return Rule(**self.model_dump(exclude={"kind"}))
-
-    @model_validator(mode="after")
-    def _of_its_kind(self) -> Self:
-        rule = self.rule()
+    def restored(self) -> Rule:
+        rule = Rule(**self.model_dump(exclude={"kind"}))
         if self.kind not in (None, rule.kind):
             raise ValueError(
                 f"kind is {self.kind!r}, but vote ({self.vote}), threshold ({self.threshold}) and "
                 f"confidence ({self.confidence}) describe the kind {rule.kind!r}."
             )
-        return self
+        return rule
+
+
+_Interval = Annotated[StoredInterval, AfterValidator(StoredInterval.restored)]
 
 
 class StoredPlan(_Stored):
-    """The fields with a default came after the first format."""
-
     verifier: str
-    rule: StoredRule
-    accuracy: StoredInterval
-    cost: StoredInterval
-    fitted_accuracy: StoredInterval
+    rule: Annotated[StoredRule, AfterValidator(StoredRule.restored)]
+    accuracy: _Interval
+    cost: _Interval
+    fitted_accuracy: _Interval
     queries: int = Field(ge=0)
     budget: float | None = Field(ge=0)
     target: float | None
     baseline: "StoredPlan | None"
-    gain: StoredInterval | None = None
+    # Format 1 may lack these. Then its rules were valued with replacement.
+    gain: _Interval | None = None
     grader: str | None = None
     unit: Literal["responses", "tokens"] = "responses"
     prices: dict[str, float] = Field(default_factory=dict)
-    total_cost: StoredInterval | None = None
+    total_cost: _Interval | None = None
     replace: bool = True
+    # Since format 3.
     target_from: str = Field("labels", pattern=r"^(labels|rewards|majority|score\.(?s:.*))$")
-    true_accuracy: StoredInterval | None = None
+    true_accuracy: _Interval | None = None
+    # Since format 4.
     identity: dict[str, str | int] | None = None
 
     @model_validator(mode="after")
@@ -95,18 +101,29 @@ class StoredPlan(_Stored):
             if self.target is not None and not 0 < self.target <= 1:
                 raise ValueError("target must be above 0 and at most 1.")
         for name in shares:
-            if (own := getattr(self, name)) and not -_ROUNDING <= own.mean <= 1 + _ROUNDING:
+            if (share := getattr(self, name)) and not -_ROUNDING <= share.mean <= 1 + _ROUNDING:
                 raise ValueError(f"{name}.mean must lie between 0 and 1.")
         return self
 
 
-def read_plan(stored: dict[str, Any], source: str) -> StoredPlan:
-    """Check the fields of a plan, and name the file and the first faulty one."""
+def read_plan(path: PathLike) -> StoredPlan:
+    """Read and check the fields of a plan. An error names the file and the first faulty one."""
+    if not isinstance(stored := read_json(path), dict) or "rocjax_plan" not in stored:
+        raise InputError(f"{path} is not a plan.")
+    if stored.pop("rocjax_plan") not in range(1, FORMAT + 1):
+        raise InputError(f"{path} is a plan from a newer rocjax. Upgrade to read it.")
     try:
-        return StoredPlan.model_validate(stored)
+        plan: Any = StoredPlan.model_validate(stored)
     except ValidationError as error:
         first = error.errors()[0]
-        field = ".".join(map(str, first["loc"]))
+        at = f" at {'.'.join(map(str, first['loc']))}" if first["loc"] else ""
         cause = first["msg"].removeprefix("Value error, ")
-        at = f" at {field}" if field else ""
-        raise InputError(f"{source}: the plan is damaged{at}: {cause}") from None
+        raise InputError(f"{path}: the plan is damaged{at}: {cause}") from None
+    cap, cost = plan.rule.cap, plan.cost.mean
+    if cost > cap * (1 + 1e-6) or (not plan.rule.stops_early and cost < cap * (1 - 1e-6)):
+        logging.getLogger(__name__).warning(
+            "Warning: %s expects a cost of %.3g responses, which its rule, %s, cannot have. If the "
+            "rule was edited, the plan's accuracy is that of another rule.",
+            *(path, cost, plan.rule),
+        )
+    return plan

@@ -1,12 +1,11 @@
-"""How one evaluation turns a value for each seed and query into a mean with an interval."""
+"""How an evaluation or a plan averages over seeds and queries, with an interval."""
 
 import dataclasses
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from rocjax.evaluation.statistics.simulation import Bools, Ints
 from rocjax.support.intervals import UNBOUNDED, Interval, paired_seeds_interval, seeds_interval
 
 
@@ -15,7 +14,7 @@ class Averaging:
     """The seed of the resampling, each row's query if prompts repeat, and any rewards' range."""
 
     seed: int
-    groups: Ints | None = None
+    groups: NDArray[np.intp] | None = None
     reward_range: tuple[float, float] | None = None
 
     @property
@@ -41,7 +40,7 @@ class Averaging:
         queries = rows if self.groups is None else len(np.unique(self.groups))
         return self.reward_range if queries == 1 else UNBOUNDED
 
-    def among(self, rows: Bools) -> Self:
+    def among(self, rows: NDArray[np.bool_]) -> Self:
         """The same for some of the rows."""
         return self if self.groups is None else dataclasses.replace(self, groups=self.groups[rows])
 

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 
 from rocjax.hardware.checking import reference
 from rocjax.hardware.checking.workload import Workload
+from rocjax.hardware.compiling.cost import compute_seconds
 from rocjax.hardware.compiling.described import DescribedDevices
 from rocjax.hardware.compiling.steps import follow
 from rocjax.hardware.compiling.targets import rates_of
@@ -164,7 +165,7 @@ def speed(workload: Workload, settings: Mapping[str, Any]) -> Speed:
     rates = rates_of(jax.local_devices()[0].device_kind)
     return Speed(
         sum(len(text.ids) for pool in batch.items for text in pool) / seconds,
-        step.compute_seconds(rates) / seconds if rates else None,
+        compute_seconds(step.cost, rates) / seconds if rates else None,
         peak / GB or None,
         described.ledger.peak / GB,
         any(call.has_kernel for call in step.calls),

@@ -2,6 +2,7 @@
 
 import math
 
+from rocjax.hardware.compiling.cost import compute_seconds, exchange_seconds
 from rocjax.hardware.compiling.steps import FollowedStep
 from rocjax.hardware.compiling.targets import Accelerators
 from rocjax.support.devices.memory import GB
@@ -81,7 +82,7 @@ def to_be_faster(
     trained = 2 * _elsewhere_gb(weights, config.shards) * (config.gather == "none")
     frozen = _elsewhere_gb(network.frozen, config.shards) * (config.gather != "all")
     gathers_all = frozen and trained + frozen < room
-    waits = step.exchange_seconds(rates) > step.compute_seconds(rates)
+    waits = exchange_seconds(step.cost, rates) > compute_seconds(step.cost, rates)
     options = {
         "--dtype bfloat16 has faster matrix products.": (
             config.dtype == "float32" and rates.bfloat16_tflops > rates.float32_tflops

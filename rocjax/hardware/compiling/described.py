@@ -15,8 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from rocjax.hardware.compiling.collectives import Exchange, count_exchange
-from rocjax.hardware.compiling.products import Operations, count_operations
+from rocjax.hardware.compiling.cost import Cost, program_cost
 from rocjax.support.devices.memory import bytes_on_a_device
 from rocjax.support.devices.mesh import Devices
 
@@ -38,15 +37,13 @@ class Compiled(NamedTuple):
     Attributes:
         results: The shapes of its results.
         working_bytes: All the memory that it needs beside its arguments.
-        exchange: What passes through its collectives.
-        operations: Those of its matrix products.
+        cost: Its matrix products and collectives.
         has_kernel: Whether it calls a fused kernel, which only attention does.
     """
 
     results: Any
     working_bytes: int
-    exchange: Exchange
-    operations: Operations
+    cost: Cost
     has_kernel: bool
 
 
@@ -135,6 +132,5 @@ class DescribedDevices(Devices):
         memory = compiled.memory_analysis()
         fresh = memory.output_size_in_bytes - memory.alias_size_in_bytes
         working = fresh + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes
-        hlo, operations = compiled.as_text(), count_operations(traced.jaxpr.jaxpr, self.mesh.size)
-        exchange, has_kernel = count_exchange(hlo, self.mesh.size), bool(_KERNEL.search(hlo))
-        return Compiled(compiled.out_info, working, exchange, operations, has_kernel)
+        cost = program_cost(traced.jaxpr.jaxpr, self.mesh.shape)
+        return Compiled(compiled.out_info, working, cost, bool(_KERNEL.search(compiled.as_text())))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rocjax.hardware.compiling.advice import to_be_faster, to_fit
+from rocjax.hardware.compiling.cost import Cost, compute_seconds, exchange_seconds, least_seconds
 from rocjax.hardware.compiling.described import DescribedDevices, DeviceLedger, ProgramTooLarge
 from rocjax.hardware.compiling.steps import (
     FollowedStep,
@@ -140,7 +141,7 @@ def estimate(
     if fits and step:
         faster = to_be_faster(trainer, followed.state.weights, step, target, peak_gb)
     counts = token_counts(trainer, step.batch) if step and kind_of(config).tuned else None
-    calls = step.calls if step else []
+    cost = step.cost if step else Cost()
     return Estimate(
         target=target.name,
         devices=target.count,
@@ -153,15 +154,15 @@ def estimate(
         shards=int(config.shards),
         gather=config.gather,
         micro_batch_tokens=int(config.micro_batch_tokens),
-        exchanged_gb=sum(call.exchange.bytes for call in calls) / GB,
-        uncounted_collectives=sum(call.exchange.uncounted for call in calls),
+        exchanged_gb=cost["exchanged"] / GB,
+        uncounted_collectives=cost["uncounted"],
         micro_batches=len(step.batch.micro_batches) if step else None,
         text_tokens=counts.text if counts else None,
         tree_tokens=counts.tree if counts else None,
         computed_tokens=counts.computed if counts else None,
         calls_per_step=len(step.calls) if step else None,
-        compute_seconds=step.compute_seconds(target.rates) if step else None,
-        exchange_seconds=step.exchange_seconds(target.rates) if step else None,
+        compute_seconds=compute_seconds(cost, target.rates) if step else None,
+        exchange_seconds=exchange_seconds(cost, target.rates) if step else None,
         total_seconds=None if total is None else min(total, time_limit),
         compile_seconds=ledger.compile_seconds,
         programs=len(ledger.programs),
@@ -190,7 +191,7 @@ class _Follower:
             if batches and numbers:
                 steps = [self._step(at, batches[at]) for at in numbers[:_FOLLOWED_STEPS]]
                 total += phase_seconds(steps, batches, numbers, rates)
-        steps.sort(key=lambda step: step.seconds(rates))
+        steps.sort(key=lambda step: least_seconds(step.cost, rates))
         return steps[(len(steps) - 1) // 2], total
 
     def heaviest_steps(self) -> None:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from rocjax.hardware.compiling.cost import Cost, least_seconds
 from rocjax.hardware.compiling.described import Compiled, DeviceLedger
-from rocjax.hardware.compiling.products import seconds_at_peak
 from rocjax.hardware.compiling.targets import Rates
 from rocjax.training.batches import Batch, Batches
 from rocjax.training.loop import Trainer
@@ -27,15 +27,9 @@ class FollowedStep(NamedTuple):
     batch: Batch
     calls: list[Compiled]
 
-    def compute_seconds(self, rates: Rates) -> float:
-        return sum(seconds_at_peak(call.operations, rates) for call in self.calls)
-
-    def exchange_seconds(self, rates: Rates) -> float:
-        return sum(call.exchange.least_sent for call in self.calls) / rates.link_gb / 1e9
-
-    def seconds(self, rates: Rates) -> float:
-        """A device may exchange while it computes."""
-        return max(self.compute_seconds(rates), self.exchange_seconds(rates))
+    @property
+    def cost(self) -> Cost:
+        return sum((call.cost for call in self.calls), Cost())
 
 
 def follow(
@@ -60,7 +54,9 @@ def phase_seconds(
 
     spread = steps[:: 1 + len(steps) // _SIZED_STEPS]
     share = min(1.0, mean_input(spread) / mean_input([step.number for step in followed]))
-    return len(steps) * share * float(np.mean([step.seconds(rates) for step in followed]))
+    return (
+        len(steps) * share * float(np.mean([least_seconds(step.cost, rates) for step in followed]))
+    )
 
 
 def item_sizes(encoded: Encoded) -> NDArray[np.intp]:

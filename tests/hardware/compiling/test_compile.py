@@ -96,7 +96,7 @@ arrays = [jax.ShapeDtypeStruct(s, jnp.bfloat16, sharding=NamedSharding(mesh, p))
 devices = DescribedDevices(mesh, 0, compiler_options(target))
 devices.run(jax.jit(scan), *arrays)
 (call,) = devices.ledger.calls
-print(json.dumps([call.exchange, call.operations.total()]))
+print(json.dumps([call.cost[key] for key in ("exchanged", "sent", "uncounted", "bfloat16")]))
 """
 
 
@@ -112,7 +112,7 @@ def test_each_turn_of_a_scan_counts_with_either_compiler(target):
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     output = subprocess.check_output([sys.executable, "-c", SCAN, target], env=environment)
     gathered = 7 * 2 * 2048**2 * 2
-    assert json.loads(output) == [[gathered, gathered * 3 // 4, 0], 7 * 2 * 2 * 2048**3]
+    assert json.loads(output) == [gathered, gathered * 3 // 4, 0, 7 * 2 * 2 * 2048**3]
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,21 @@
 """The operations and the bytes that are read from a program."""
 
+import json
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rocjax.hardware.compiling.collectives import count_exchange
-from rocjax.hardware.compiling.products import count_operations, seconds_at_peak
+from rocjax.hardware.compiling.cost import compute_seconds, program_cost
 from rocjax.hardware.compiling.targets import parse_target
 
 
 def operations(function, devices=1):
-    return count_operations(jax.make_jaxpr(function)(np.ones((8, 8), "f4")).jaxpr, devices)
+    return program_cost(jax.make_jaxpr(function)(np.ones((8, 8), "f4")).jaxpr, {"all": devices})
 
 
 @pytest.mark.parametrize(
@@ -36,81 +40,77 @@ def test_only_products_that_are_certain_to_run_count(function, products):
 def test_only_float32_at_the_highest_precision_gets_the_slower_rate(target, slow, fast):
     found = operations(lambda x: jnp.matmul(x, x, precision="highest") @ x @ x)
     expected = 2 * 8**3 * (1 / slow + 2 / fast) / 1e12
-    np.testing.assert_allclose(seconds_at_peak(found, parse_target(target).rates), expected, 1e-3)
+    np.testing.assert_allclose(compute_seconds(found, parse_target(target).rates), expected, 1e-3)
 
 
-def test_collectives_count_at_their_larger_side_even_if_they_share_a_channel():
-    hlo = """
-      %a = bf16[128,64]{1,0} parameter(0)
-      %b = f32[10]{0} parameter(1)
-      %gather = bf16[1024,64]{1,0} all-gather(%a), channel_id=1, dimensions={0}
-      %other = bf16[1024,64]{1,0} all-gather(%a), channel_id=1, dimensions={0}
-      %scatter = bf16[16,64]{1,0} reduce-scatter(%a), channel_id=1
-      %start = (bf16[128,64]{1,0}, bf16[256,64]{1,0}) all-gather-start(%a), channel_id=1
-      %done = bf16[256,64]{1,0} all-gather-done(%start)
-      ROOT %sum = f32[10]{0} all-reduce(%b), channel_id=1
-    """
-    assert count_exchange(hlo, 8).bytes == 2 * 64 * (2 * 1024 + 128 + 256) + 40
+def gather(x):
+    return jax.lax.all_gather(x, "shard", tiled=True)[:8]
 
 
 @pytest.mark.parametrize(
-    ("collective", "sent"),
+    ("function", "expected"),
     [
-        ("all-reduce(%a), replica_groups={}", 28),
-        ("all-reduce(%a), replica_groups={{0,1},{2,3},{4,5},{6,7}}", 16),
-        ("all-to-all(%a), replica_groups=[2,4]<=[8]", 24),
-        ("all-reduce(%a), replica_groups=mesh['axis_0'=2,'axis_1'=4] {'axis_1'}", 24),
-        ("collective-permute(%a), source_target_pairs={{0,1},{1,0},{2,2}}", 8),
+        (gather, (128, 96, 0)),
+        (lambda x: jax.lax.psum_scatter(x, "shard", tiled=True), (32, 24, 0)),
+        (lambda x: jax.lax.psum(x, ("replica", "shard")), (32, 28, 0)),
+        (lambda x: jax.lax.psum(x, "alone"), (0, 0, 0)),
+        (lambda x: (gather(x), x)[1], (0, 0, 0)),
+        (lambda x: jax.lax.scan(lambda y, _: (gather(y), None), x, length=5)[0], (640, 480, 0)),
+        (lambda x: jax.lax.while_loop(lambda y: y[0] < 0, gather, x), (128, 0, 1)),
+        (lambda x: jax.lax.cond(x[0] < 0, gather, lambda y: y, x), (128, 0, 1)),
     ],
+    ids=["gather", "scatter", "sum", "one device", "unread", "scan", "open loop", "condition"],
 )
-def test_a_device_does_not_send_its_own_part(collective, sent):
-    hlo = f"%a = f32[8] parameter(0)\n%b = f32[8] {collective}"
-    assert count_exchange(hlo, 8) == (32, sent, 0)
+def test_a_collective_counts_at_its_larger_side_whenever_it_runs(function, expected):
+    axes = {"replica": 2, "shard": 4, "alone": 1}
+    program = jax.make_jaxpr(function, axis_env=list(axes.items()))(np.ones(8, "f4"))
+    cost = program_cost(program.jaxpr, axes)
+    assert (cost["exchanged"], cost["sent"], cost["uncounted"]) == expected
 
 
-LOOP = """
-%test (p: (f32[10], u32[])) -> pred[] {
-  %p = (f32[10], u32[]) parameter(0)
-  %end = u32[] constant(8)
-  %i = u32[] get-tuple-element(%p), index=1
-  ROOT %less = pred[] compare(%i, %end), direction=LT
-}
-%turn (q: (f32[10], u32[])) -> (f32[10], u32[]) {
-  %q = (f32[10], u32[]) parameter(0)
-  %shard = f32[10] get-tuple-element(%q), index=0
-  %j = u32[] get-tuple-element(%q), index=1
-  %two = u32[] constant(2)
-  %next = u32[] add(%j, %two)
-  %passed = f32[10] collective-permute(%shard), source_target_pairs={{0,1},{1,0}}
-  ROOT %both = (f32[10], u32[]) tuple(%passed, %next)
-}
-ENTRY %main (x: f32[10]) -> (f32[10], u32[]) {
-  %x = f32[10] parameter(0)
-  %zero = u32[] constant(0)
-  %copied = u32[] copy(%zero)
-  %first = (f32[10], u32[]) tuple(%x, %copied)
-  ROOT %loop = (f32[10], u32[]) while(%first), condition=%test, body=%turn
-}"""
+STEP = r"""
+import json, math, re
+import jax
+import rocjax
+from rocjax.hardware.compiling import described, estimate
+from rocjax.hardware.compiling.targets import parse_target
 
+counted, compiled, compile_program = [], [], described.DescribedDevices._compile
 
-def test_a_collective_in_a_loop_counts_in_every_turn_of_every_caller():
-    assert count_exchange(LOOP, 2) == (4 * 40, 4 * 40, 0)
-    again = "%again = (f32[10], u32[]) while(%first), condition=%test, body=%turn\n  ROOT %loop"
-    assert count_exchange(LOOP.replace("ROOT %loop", again), 2).bytes == 8 * 40
+def noted(devices, program, arguments):
+    found = compile_program(devices, program, arguments)
+    text = program.lower(*arguments).compile().as_text()
+    size = 0
+    collective = r" = (.*?) (all-[\w-]+|reduce-scatter|collective-\w+)\("
+    for shapes, kind in re.findall(collective, text):
+        dimensions = re.findall(r"\[([\d,]*)\]", shapes)
+        numbers = sum(math.prod(map(int, filter(None, d.split(",")))) for d in dimensions)
+        size += 4 * numbers * (4 if kind == "reduce-scatter" else 1)
+    counted.append(found.cost["exchanged"])
+    compiled.append(size)
+    return found
 
-
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ("constant(0)", "parameter(1)"),
-        ("=LT", "=LE"),
-        ("add(", "multiply("),
-        (
-            "while(%first), condition=%test, body=%turn",
-            "conditional(%zero), branch_computations={%turn}",
-        ),
-    ],
+described.DescribedDevices._compile = noted
+estimate.describe_devices = lambda _: jax.devices()
+estimate.compiler_options = lambda _: {}
+responses = [str(digit) * 56 for digit in range(4)]
+pools = [rocjax.Pool(str(i), str(i), responses=responses, labels=[0, 0, 0, 1]) for i in range(9)]
+config = rocjax.Config(
+    model="tiny", tiny_width=64, tiny_layers=1, objective="bt", dtype="float32", shards=4,
+    gather="all", batch_size=8, micro_batch_tokens=64, steps=2,
 )
-def test_a_collective_that_runs_an_unknown_number_of_times_is_reported(old, new, caplog):
-    assert count_exchange(LOOP.replace(old, new), 2) == (40, 0, 1)
-    assert "unknown number of times" in caplog.text
+found = estimate.estimate(pools[1:], pools[:1], config, parse_target("a100-80gb:4"))
+model = rocjax.verifiers.build.build(config, pools, heads=1, seed=0)
+weights = sum(array.size for array in estimate.weights_of(model).values())
+exchanged = found.exchanged_gb * 2**30
+print(json.dumps([sum(counted), sum(compiled), exchanged, weights, found.micro_batches]))
+"""
+
+
+def test_a_step_exchanges_its_weights_once_and_the_compiler_adds_next_to_nothing():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    output = subprocess.check_output([sys.executable, "-c", STEP], env=environment)
+    counted, compiled, exchanged, weights, micro_batches = json.loads(output)
+    assert counted == pytest.approx(compiled, rel=0.01)
+    # The weights are gathered and their gradient is scattered, both in float32.
+    assert micro_batches > 2 and exchanged == pytest.approx(2 * 4 * weights, rel=0.01)

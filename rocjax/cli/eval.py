@@ -3,12 +3,13 @@
 import argparse
 
 from rocjax.cli.costs import add_cost_arguments, read_prices
-from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
-from rocjax.cli.seeds import add_seed_arguments, given_seeds, merged_seeds, read_recipes
-from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
+from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument
+from rocjax.cli.seeds import Compared, add_seed_arguments
+from rocjax.cli.verifiers import add_verifier_argument
 from rocjax.pools.targets import TARGET_HELP, Target, check_rewards
 from rocjax.support.files import claim_output
 from rocjax.support.urls import local_path
+from rocjax.support.words import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,8 +95,12 @@ def _evaluate(args: argparse.Namespace) -> None:
     from rocjax.selection.costs import Costs
 
     # Scoring can take long, so find the mistakes that do not depend on it first.
-    prices, seeds_of, recipes = read_prices(args), given_seeds(args), read_recipes(args)
-    stored = read_input(args, per_response=args.by)
+    prices, given = read_prices(args), Compared(args, args.only or (), per_response=args.by)
+    stored, notes = given.stored, given.sweep.notes if given.sweep else []
+    if given.sweep and args.target_from is None:
+        args.target_from = given.sweep.target_from
+        if args.reward_threshold is None:
+            args.reward_threshold = given.sweep.reward_threshold
     Costs.of(stored, [], args.unit)
     for query in args.query:
         find_query(stored, query)
@@ -108,17 +113,16 @@ def _evaluate(args: argparse.Namespace) -> None:
             target_values(pool, target)
         check_rewards(stored, target)
     for pool in stored:
-        for name in args.only or ():
+        for name in given.only:
             if name not in pool.step_scores:
                 pool.column(name)
 
-    pools = with_verifier_scores(stored, args)
-    added = [name for name in pools[0].scores if name not in stored[0].scores]
+    pools, added, seeds_of = given.scored()
     target_column = Target.of(pools, args.target_from).column
-    names = args.only and args.only + [name for name in added if name != target_column]
+    names = given.only and given.only + [name for name in added if name != target_column]
     result = evaluate(
         pools,
-        names,
+        names or None,
         budgets=args.budgets,
         cap=args.cap,
         thresholds=args.threshold,
@@ -129,11 +133,11 @@ def _evaluate(args: argparse.Namespace) -> None:
         reward_threshold=args.reward_threshold,
         step_threshold=args.step_threshold,
         by=args.by,
-        seeds_of=merged_seeds(recipes, added, pools[0].scores) | seeds_of,
+        seeds_of=seeds_of,
         keep_shared_queries=args.keep_shared_queries,
     )
-    page = result.save(args.out, queries=args.query, overwrite=args.overwrite)
-    print(f"{result.table()}\n\nReport: {page}")
+    page = result.save(args.out, note=" ".join(notes), queries=args.query, overwrite=args.overwrite)
+    print(*map(printable, notes), result.table(), f"Report: {page}", sep="\n\n")
 
 
 def _budgets(text: str) -> list[int]:

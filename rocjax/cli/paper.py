@@ -4,14 +4,18 @@ import argparse
 import dataclasses
 import textwrap
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument, read_input
-from rocjax.cli.verifiers import add_verifier_argument, with_verifier_scores
-from rocjax.pools import Pool
+from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument
+from rocjax.cli.seeds import Compared, add_seed_arguments
+from rocjax.cli.verifiers import add_verifier_argument
 from rocjax.support.errors import InputError
 from rocjax.support.files import claim_output
 from rocjax.support.urls import local_path
 from rocjax.support.words import printable
+
+if TYPE_CHECKING:
+    from rocjax.evaluation.paper.study import Study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,20 +29,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="the stored score column to study; repeatable (default: each --verifier, or else all)",
+        help="the stored score column to study; repeatable "
+        "(default: a sweep's rows and each --verifier, or else all)",
     )
+    add_seed_arguments(parser)
     add("--out", required=True, metavar="DIR", help="where claims.md and the figures go")
     add("--query", metavar="ID", help="the query to draw (default: a typical one)")
     add("--overwrite", action="store_true", help="also replace files that this did not write")
 
 
 def run(args: argparse.Namespace) -> None:
-    from rocjax.evaluation.paper.study import check_out, save, study
+    from rocjax.evaluation.paper.study import check_out, save
 
     out = local_path(args.out, "the folder of the paper's figures")
     check_out(out, args.overwrite)
     with claim_output(out, folder=True):
-        found = study(*_scored(args), args.query, keep_shared_queries=args.keep_shared_queries)
+        found = _study(args)
         save(found, ", ".join(Path(name).name for name in args.pool), out, args.overwrite)
     verdicts = [f"{claim}: {verdict}." for claim, verdict in found.verdicts.items()]
     for lines in (found.notes, verdicts):
@@ -48,24 +54,30 @@ def run(args: argparse.Namespace) -> None:
     print(f"Figures: {out / 'figures'}")
 
 
-def _scored(args: argparse.Namespace) -> tuple[list[Pool], list[str]]:
-    """The pools with any verifier's scores, and the columns to study."""
+def _study(args: argparse.Namespace) -> "Study":
+    from rocjax.evaluation.paper.study import study
     from rocjax.evaluation.statistics.queries import find_query
 
     # Scoring can take long, so find the mistakes that do not depend on it first.
-    stored = read_input(args)
+    given = Compared(args, args.scorer)
     if args.query is not None:
-        find_query(stored, args.query)
-    for pool in stored:
+        find_query(given.stored, args.query)
+    for pool in given.stored:
         pool.need("labels")
-        for name in args.scorer:
+        for name in given.only:
             pool.column(name)
-    pools = with_verifier_scores(stored, args)
-    added = [name for name in pools[0].scores if name not in stored[0].scores]
-    if not (names := [*args.scorer, *added] or list(pools[0].scores)):
+    pools, added, seeds_of = given.scored()
+    if not (names := [*given.only, *added] or list(pools[0].scores)):
         raise InputError(
             f"{pools[0].origin}: there are no scores to study. Pass --verifier RUN, or add a score "
             "column with `rocjax score` or `rocjax judge`."
         )
     # The claims are about one score for each response, and not about each way of combining steps.
-    return [dataclasses.replace(pool, step_scores={}) for pool in pools], names
+    return study(
+        [dataclasses.replace(pool, step_scores={}) for pool in pools],
+        names,
+        args.query,
+        seeds_of=seeds_of,
+        notes=given.sweep.notes if given.sweep else (),
+        keep_shared_queries=args.keep_shared_queries,
+    )

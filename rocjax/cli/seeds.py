@@ -1,11 +1,15 @@
-"""The flags that make one row of runs which differ only in their seed."""
+"""The rows that `eval` and `paper` compare: score columns, runs, their seeds, or a sweep's."""
 
 import argparse
 import dataclasses
 import os
 import re
 from collections.abc import Collection, Sequence
+from typing import Any
 
+from rocjax.cli.inputs import read_input
+from rocjax.cli.verifiers import with_verifier_scores
+from rocjax.pools import Pool
 from rocjax.support.errors import InputError
 from rocjax.support.urls import as_path
 
@@ -35,7 +39,35 @@ def add_seed_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def given_seeds(args: argparse.Namespace) -> dict[str, list[str]]:
+class Compared:
+    """A command's input before any `--verifier` scores it, which can take long.
+
+    Attributes:
+        stored: The pools of the files, or the held-out pools of a sweep's folder.
+        only: The chosen columns; by default a sweep's. The name of its row stands for its seeds.
+        sweep: What the sweep says of its scores, if the input is one.
+    """
+
+    def __init__(self, args: argparse.Namespace, only: Sequence[str], **reading: Any) -> None:
+        from rocjax.evaluation.sweep_scores import open_sweep
+
+        self._args, given, self._recipes = args, _given_seeds(args), _read_recipes(args)
+        self.sweep = next(filter(None, map(open_sweep, args.pool)), None)
+        if self.sweep and len(args.pool) > 1:
+            raise InputError("A sweep's folder holds its own test pools, so give no other input.")
+        self.stored = read_input(args, self.sweep and str(self.sweep.file), **reading)
+        rows = self.sweep.seeds_of if self.sweep else {}
+        self.only = [column for name in only or rows for column in rows.get(name, [name])]
+        self._rows = {row: runs for row, runs in rows.items() if {*runs} <= {*self.only}} | given
+
+    def scored(self) -> tuple[list[Pool], list[str], dict[str, list[str]]]:
+        """The pools with each `--verifier`'s scores, those new columns, and the rows of seeds."""
+        pools = with_verifier_scores(self.stored, self._args)
+        added = [name for name in pools[0].scores if name not in self.stored[0].scores]
+        return pools, added, _merged_seeds(self._recipes, added, pools[0].scores) | self._rows
+
+
+def _given_seeds(args: argparse.Namespace) -> dict[str, list[str]]:
     """Read `--seeds-of`."""
     rows: dict[str, list[str]] = {}
     for text in args.seeds_of:
@@ -46,7 +78,7 @@ def given_seeds(args: argparse.Namespace) -> dict[str, list[str]]:
     return rows
 
 
-def read_recipes(args: argparse.Namespace) -> list[Recipe]:
+def _read_recipes(args: argparse.Namespace) -> list[Recipe]:
     """With `--merge-seeds`, the recipe of each `--verifier`."""
     if not args.merge_seeds:
         return []
@@ -77,7 +109,7 @@ def read_recipes(args: argparse.Namespace) -> list[Recipe]:
     return recipes
 
 
-def merged_seeds(
+def _merged_seeds(
     recipes: Sequence[Recipe], added: Sequence[str], taken: Collection[str]
 ) -> dict[str, list[str]]:
     """The columns of each row, where `added` has a column for each head of each recipe in turn."""

@@ -147,9 +147,10 @@ def parting(stats: Statistics, pools: MeasuredPools, averaging: Averaging) -> Ve
     if len(gaps) < LEAST_QUERIES:
         return judge(stats, [], scope, f"{measured}, too rarely to confirm", 0, cases=len(gaps))
     gap = averaging.among(used).gap([gaps], [np.zeros(len(gaps))])
-    return judge(
-        stats, [gap], scope, f"{measured}; on unseen responses by {with_interval(*gap)}", 0
-    )
+    measured += f"; on unseen responses by {with_interval(*gap)}"
+    verdict = judge(stats, [gap], scope, measured, 0)
+    # One example proves this claim, so no data refutes it.
+    return Verdict(UNKNOWN, verdict.basis, measured) if verdict.outcome == FAILS else verdict
 
 
 def beats_bon(stats: Statistics, method: str) -> Verdict:

@@ -296,10 +296,7 @@ def from_metrics(metrics: dict[str, Any], place: str = "") -> Statistics:
             f"{FORMAT_VERSION}. If a newer rocjax wrote it, upgrade."
         )
     if isinstance(seeds := metrics.get("seeds"), dict) and "best" not in seeds:
-        raise InputError(
-            "metrics.json has rows of seeds whose differences were not paired by seed. Evaluate "
-            "the pools again, or remove its field seeds to see the single runs."
-        )
+        metrics = _without_unpaired_seeds(metrics)
     try:
         stats = _ADAPTER.validate_python(metrics | {"groups": None})
         stored = _GROUPS.validate_python({"groups": metrics.get("groups", {})})["groups"]
@@ -328,3 +325,13 @@ def from_metrics(metrics: dict[str, Any], place: str = "") -> Statistics:
 
     groups = {field: {value: group(field, value) for value in stored[field]} for field in stored}
     return replace(stats, groups=groups or None)
+
+
+def _without_unpaired_seeds(metrics: dict[str, Any]) -> dict[str, Any]:
+    """Migrate metrics whose rows of seeds lack a verifier's fields, to their single runs."""
+    left_out = Finding(
+        "seeds_left_out",
+        "These metrics have rows of seeds in an older form, so the single runs are shown.",
+        "Evaluate the pools again for the rows.",
+    )
+    return metrics | {"seeds": None, "findings": [vars(left_out), *metrics.get("findings", ())]}

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from rocjax import InputError, Pool, evaluate, theory
+from rocjax import Pool, evaluate, theory
 from rocjax.evaluation import Evaluation, paired_seeds_interval
 
 ROWS = {"a": "a?", "b": "b?"}
@@ -58,12 +58,13 @@ def test_every_figure_of_a_row_is_the_mean_of_its_runs(lucky):
     assert figures(stats.row("c")) == figures(stats.verifiers["c"])
 
 
-def test_rows_are_read_back_unless_their_differences_were_not_paired(lucky):
+def test_rows_are_read_back_and_older_ones_give_way_to_their_runs(lucky):
     metrics = json.loads(json.dumps(lucky.metrics))
     assert Evaluation([], metrics).statistics == lucky.statistics
     del metrics["seeds"]["best"]
-    with pytest.raises(InputError, match="Evaluate the pools again"):
-        Evaluation([], metrics).table()
+    older = Evaluation([], metrics)
+    assert older.statistics.verifiers == lucky.statistics.verifiers
+    assert "so the single runs are shown" in " ".join(older.table().split())
 
 
 def test_a_row_of_one_run_has_that_run_s_numbers_and_says_so():

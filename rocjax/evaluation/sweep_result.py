@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from rocjax.evaluation.figures.column import Ax, figure_of, panels
 from rocjax.evaluation.figures.style import safe_label, save_figure, series_style
+from rocjax.evaluation.report.page import Picture, Section
 from rocjax.evaluation.result import Evaluation, evaluate
 from rocjax.evaluation.statistics.findings import check_data
 from rocjax.evaluation.sweep_scores import POOLS, ScoredSweep
@@ -406,10 +407,16 @@ class SweepResult:
             save_figure(figure, folder / f"differences.{suffix}")
         scores = dataclasses.replace(self._scores, file=folder / POOLS)
         scores.save(self._scored_pools)
+        picture = Picture.of(
+            figure, "Paired differences with 95% intervals. Baselines are squares."
+        )
+        gaps = [Section("Each difference", [self._gap_table()])] * any(self._gaps.values())
+        blocks = [*self._matrices, picture, _METHOD, *gaps]
+        section = Section("Trained for one budget, evaluated at each", blocks)
         for name in ("report.html", "metrics.json"):  # An earlier release did not list its files.
             (folder / name).unlink(missing_ok=True)
         note = " ".join(scores.notes)
-        page = self.evaluation.save(folder, title="Sweep", note=note)
+        page = self.evaluation.save(folder, title="Sweep", note=note, sections=[section])
         write_json(folder / "metrics.json", self.metrics)
         for found in self.metrics.get("findings", ()):
             log.warning("Warning: %s", printable(f"{found['message']} {found['advice']}"))

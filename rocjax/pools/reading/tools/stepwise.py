@@ -44,7 +44,8 @@ def response_row(steps: Sequence[str], labels: Sequence[int | None]) -> dict[str
 def derive_trl(row: Row, reading: Reading) -> list[Row]:
     """The completions are the steps of one response."""
     steps = cells.converted(row, "completions", cells.as_steps)
-    return [response_row(steps, cells.converted(row, "labels", cells.as_step_labels) or [])]
+    labels = cells.converted(row, "labels", cells.as_step_labels)
+    return [response_row(steps, labels or [])]
 
 
 def derive_processbench(row: Row, reading: Reading) -> list[Row]:

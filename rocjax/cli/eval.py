@@ -7,6 +7,7 @@ from rocjax.cli.inputs import add_input_arguments, add_shared_queries_argument
 from rocjax.cli.seeds import Compared, add_seed_arguments
 from rocjax.cli.verifiers import add_verifier_argument
 from rocjax.pools.targets import TARGET_HELP, Target, check_rewards
+from rocjax.support.errors import InputError
 from rocjax.support.files import claim_output
 from rocjax.support.urls import local_path
 from rocjax.support.words import printable
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--only",
         action="append",
         metavar="NAME",
-        help="evaluate this stored score column and not the others; repeatable",
+        help="evaluate this stored column or row of a sweep, and not the others; repeatable",
     )
     add(
         "--budgets",
@@ -71,6 +72,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also give every result for each value of this field; base_rate splits the queries "
         "at 1%% as the paper does, and base_rate:0.2,0.5 at those rates; repeatable",
     )
+    add(
+        "--response-field",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="of a table with a row for each response, keep this column to explain the verifiers' "
+        "failures and as a shortcut; repeatable",
+    )
     add_seed_arguments(parser)
     add("--seed", type=int, default=0, help="for simulation and intervals (default: %(default)s)")
     add("--overwrite", action="store_true", help="also replace files that no report wrote")
@@ -79,8 +88,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from rocjax.evaluation.report.folder import check_folder
+    from rocjax.evaluation.sweep_scores import MARKER
 
     out = local_path(args.out, "a report's folder")
+    if (out / MARKER).is_dir():  # A report would replace the sweep's metrics.json.
+        raise InputError(f"{out} holds a sweep and its results. Give --out another folder.")
     check_folder(out, overwrite=args.overwrite)
     with claim_output(out, folder=True):
         _evaluate(args)
@@ -90,17 +102,23 @@ def _evaluate(args: argparse.Namespace) -> None:
     from rocjax.evaluation import evaluate
     from rocjax.evaluation.result import check_reward_threshold
     from rocjax.evaluation.statistics.groups import check_fields
-    from rocjax.evaluation.statistics.measured import target_values
+    from rocjax.evaluation.statistics.measured import response_fields, target_values
     from rocjax.evaluation.statistics.queries import find_query
     from rocjax.selection.costs import Costs
 
     # Scoring can take long, so find the mistakes that do not depend on it first.
-    prices, given = read_prices(args), Compared(args, args.only or (), per_response=args.by)
+    prices = read_prices(args)
+    given = Compared(args, args.only or (), per_response=args.by + args.response_field)
     stored, notes = given.stored, given.sweep.notes if given.sweep else []
     if given.sweep and args.target_from is None:
         args.target_from = given.sweep.target_from
         if args.reward_threshold is None:
             args.reward_threshold = given.sweep.reward_threshold
+    if unusable := sorted(set(args.response_field) - set(response_fields(stored))):
+        raise InputError(
+            f"--response-field {unusable[0]}: the first queries have no such column with a number, "
+            "or a short name that repeats, for each response."
+        )
     Costs.of(stored, [], args.unit)
     for query in args.query:
         find_query(stored, query)

@@ -8,11 +8,12 @@ from rocjax.evaluation.figures.accuracy import (
     plot_groups,
     plot_held_out,
     plot_methods,
+    plot_prediction,
     plot_rules,
     plot_samples_needed,
     plot_scaling,
 )
-from rocjax.evaluation.figures.roc import plot_budget_weights, plot_query, plot_roc
+from rocjax.evaluation.figures.roc import plot_budget_weights, plot_query, plot_roc, plot_roc_origin
 from rocjax.evaluation.figures.style import (
     budget_axis,
     figure_style,
@@ -24,6 +25,7 @@ from rocjax.evaluation.figures.style import (
 )
 from rocjax.evaluation.report.page import Facts, Picture, Section, render_page
 from rocjax.evaluation.result import Evaluation, evaluate
+from rocjax.evaluation.statistics.failures import Failures
 from rocjax.evaluation.sweep_result import SweepResult, SweepRow
 from rocjax.support.intervals import (
     Interval,
@@ -40,6 +42,7 @@ __all__ = [
     "Cell",
     "Evaluation",
     "Facts",
+    "Failures",
     "Interval",
     "Picture",
     "Section",
@@ -61,8 +64,10 @@ __all__ = [
     "plot_groups",
     "plot_held_out",
     "plot_methods",
+    "plot_prediction",
     "plot_query",
     "plot_roc",
+    "plot_roc_origin",
     "plot_rules",
     "plot_samples_needed",
     "plot_scaling",

@@ -15,6 +15,7 @@ from rocjax.evaluation.report.csv_files import LONG_FORM, csv_files, long_form
 from rocjax.evaluation.report.folder import check_folder, figure_files, text_file, write_folder
 from rocjax.evaluation.report.page import Section, render_page
 from rocjax.evaluation.report.sections import figures, page_sections
+from rocjax.evaluation.statistics.failures import Failures, failures
 from rocjax.evaluation.statistics.groups import check_fields, field_values, group_pools, members
 from rocjax.evaluation.statistics.measure import measure
 from rocjax.evaluation.statistics.measured import MeasuredPools, measured_pools
@@ -106,6 +107,21 @@ class Evaluation:
 
         frame = pandas.DataFrame(long_form(self.statistics), columns=LONG_FORM)
         return frame.astype({"runs": "Int64", "n": "Int64"})
+
+    def failures(self, verifier: str | None = None) -> Failures:
+        """Set a verifier's wrong top picks beside their best correct rivals.
+
+        Args:
+            verifier: A score column, or a row of seeds for its first run; by default the best row.
+
+        Returns:
+            The picks, and how they differ in length, in the rarity of their answer and in each
+            field of the responses. It prints as a table, and a notebook also shows examples.
+        """
+        stats = self.statistics
+        name = next(iter(stats.rows()), "") if verifier is None else verifier
+        check_known(name, [*stats.verifiers, *stats.rows()], f"{name!r} was not evaluated.")
+        return failures(self.pools, self._measured, stats.row(name).runs[0], stats.settings.seed)
 
     def group(self, field: str, value: Any) -> "Evaluation":
         """Give one group's part of the result, to plot, print or save by itself.

@@ -26,6 +26,7 @@ from rocjax.support.errors import InputError, check_known
 
 _MOST_GROUPS = 45
 _TALLEST = 7.5  # inches
+_DASHES = {"random pick": (0, (1, 2)), "majority vote": (0, (7, 2, 1, 2))}
 _SCALING = {
     "bon": ("Best-of-N, without replacement", "N"),
     "rs": ("Rejection sampling, per query (oracle)", "expected samples"),
@@ -65,10 +66,10 @@ def plot_scaling(
                 if name in styles:
                     alpha = 0.13 if len(styles) < 4 else 0.06
                     axes.fill_between(n, low, high, color=style["color"], alpha=alpha, lw=0)
-            dashes = (0, (1, 2)), (0, (6, 2, 1, 2)), (0, (4, 2))
-            references = stats.yardsticks().items() if method == "bon" else ()
-            for (label, points), dash in zip(references, dashes, strict=False):
-                axes.plot(*_columns(points)[:2], color=DARK_GREY, ls=dash, lw=0.9, label=label)
+            for label, points in stats.yardsticks().items() if method == "bon" else ():
+                dashes = _DASHES.get(label.partition(",")[0], (0, (4, 2)))
+                line = [p.n for p in points], [p.accuracy for p in points]
+                axes.plot(*line, color=DARK_GREY, ls=dashes, lw=0.9, label=label)
             axes.set(title=_SCALING[method][0], ylabel=stats.noun)
             _shaded_budget_axis(axes, stats, _SCALING[method][1])
     return figure_of(drawn)
@@ -301,6 +302,30 @@ def plot_held_out(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = No
             axes.set_xlim(0.8, 1.25 * max(2, stats.data.pool_size.max // 2))
             _label_left(axes, "predicted − measured" if of_mean else "RMS error", ax)
     return figure_of(drawn)
+
+
+def plot_prediction(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = None) -> Figure:
+    """BoN accuracy as one half of each pool predicts it, against what the other half shows.
+
+    Args:
+        evaluation: What `evaluate` returned.
+        verifiers: The verifiers to draw in colour; by default all, or the six leaders.
+        ax: Matplotlib axes to draw in; by default those of a new figure.
+
+    Returns:
+        A figure with a point for each verifier and N. Bars are 95% intervals of the error.
+    """
+    stats = evaluation.statistics
+    with panels(ax, height=2.6) as (axes,):
+        for name, style in verifier_styles(stats, verifiers).items():
+            halves = [(h.measured, h.unbiased) for h in stats.row(name).held_out["bon"]]
+            points = [(x, x + e.error, x + e.low, x + e.high) for x, e in halves if e]
+            _error_bars(axes, points, style | {"linestyle": ""})
+        rate = stats.data.base_rate
+        axes.axline((rate, rate), slope=1, color=GREY, ls=":", lw=1, label="no error")
+        axes.set(xlabel=f"measured {stats.noun}", ylabel=f"predicted {stats.noun}")
+        axes.set_title("Best-of-N, from the other half of each pool")
+    return figure_of([axes])
 
 
 def _hollow(dashes: str) -> Style:

@@ -153,6 +153,29 @@ def plot_roc(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = None) -
     return figure_of(drawn)
 
 
+def plot_roc_origin(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = None) -> Figure:
+    """The mean ROC curves near the origin, which is all that a large budget weighs.
+
+    Args:
+        evaluation: What `evaluate` returned, with labels or a reward threshold.
+        verifiers: The verifiers to draw in colour; by default all, or the six leaders.
+        ax: Matplotlib axes to draw in; by default those of a new figure.
+
+    Returns:
+        A figure of the curves for the top quarter of each pool, or for its top two responses.
+    """
+    pools, stats = evaluation._measured, evaluation.statistics
+    styles, shares = verifier_styles(stats, verifiers), _shares(pools)
+    if not all(stats.row(name).auroc for name in styles):
+        raise InputError("A ROC curve needs a query with both correct and wrong responses.")
+    shares = shares[: max(3, (shares <= 0.25).sum())]
+    with panels(ax) as (axes,):
+        for name, style in with_others(stats, styles).items():
+            axes.plot(*_mean_roc(pools, stats.row(name).runs, shares), markevery=0.2, **style)
+        _roc_axes(axes, f"Mean ROC curve of each pool's top {shares[-1]:.0%}", whole=False)
+    return figure_of([axes])
+
+
 def plot_budget_weights(
     evaluation: Evaluated,
     verifier: str | None = None,
@@ -225,10 +248,11 @@ def _mean_roc(pools: MeasuredPools, runs: Sequence[str], shares: Floats) -> Floa
     return np.mean([(shares - correct) / (1 - base[mixed, None]), correct / base[mixed, None]], 1)
 
 
-def _roc_axes(axes: Axes, title: str) -> None:
-    axes.plot([0, 1], [0, 1], ":", color=GREY, lw=1)
+def _roc_axes(axes: Axes, title: str, *, whole: bool = True) -> None:
+    axes.axline((0, 0), slope=1, ls=":", color=GREY, lw=1)
     axes.set(title=title, xlabel="false positive rate", ylabel="true positive rate")
-    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
+    if whole:
+        axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
 
 
 def _share_axis(axes: Axes, smallest: float) -> None:

@@ -107,6 +107,9 @@ def _measurements(stats: Statistics) -> Iterator[tuple]:
             yield name, None, None, "auroc", area.mean, area.low, area.high
     for method, points in stats.references.items():
         yield from curve(None, method, points)
+    yield from curve(None, "majority_vote_without_replacement", stats.majority_vote or ())
+    for name, points in (stats.shortcuts or {}).items():
+        yield from curve(None, f"shortcut: {name}", points)
     yield from curve(None, "recommended", stats.deployment.recommended if stats.deployment else ())
     for measure, found in beside(stats).items():
         for name, points in found.bon.items():

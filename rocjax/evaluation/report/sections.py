@@ -8,17 +8,21 @@ from rocjax.evaluation.figures import accuracy, roc
 from rocjax.evaluation.report import summary, tables
 from rocjax.evaluation.report.explorer import explorer
 from rocjax.evaluation.report.page import Block, Facts, Notices, Picture, Section
+from rocjax.evaluation.statistics.failures import failures
 from rocjax.evaluation.statistics.methods import METHODS
 from rocjax.evaluation.statistics.results import Evaluated, Statistics
 from rocjax.support.tables import Table
 
+_FAILURES_SHOWN = 3
 _CAPTIONS = {
     "scaling": "Mean {noun} over queries, with 95% intervals as bands.",
     "differences": "Paired differences with 95% intervals, each for its own pair and budget. "
-    "tables/pairs.csv has every pair, with tests that allow for having picked among them.",
+    "The CSV files have every pair, with tests that allow for having picked among them.",
     "by": "Each group at one budget, with 95% intervals over its queries.",
     "roc": "The mean {noun} of a response by its rank. A budget's {noun} is a weighted mean of it. "
     "A mean ROC curve averages the queries at equal acceptance rates, and is a summary only.",
+    "roc-origin": "A large budget weighs only this corner. The dotted line is a random pick.",
+    "prediction": "One point for each verifier and N, with the 95% interval of its error.",
     "budget-weights": "A small budget weighs most of the ROC curve, a large one only the corner at "
     "the origin. RS at cost C weighs the top 1/C of a pool evenly; BoN reaches further down.",
     "query": "Lines are theory and markers simulated runs, both drawing with replacement.",
@@ -51,9 +55,12 @@ def figures(evaluation: Evaluated, queries: Sequence[str]) -> dict[str, Figure]:
     for number, query in enumerate(queries or [None], start=1):
         plots[f"query-{number}"] = roc.plot_query(evaluation, query)
     best = stats.standings()[:1]
+    if stats.row(best[0]).auroc:
+        plots["roc-origin"] = roc.plot_roc_origin(evaluation)
     return plots | {
         "roc": roc.plot_roc(evaluation),
         "budget-weights": roc.plot_budget_weights(evaluation),
+        "prediction": accuracy.plot_prediction(evaluation),
         "held-out": accuracy.plot_held_out(evaluation),
         "methods": accuracy.plot_methods(evaluation, best),
         "samples-needed": accuracy.plot_samples_needed(evaluation, best),
@@ -81,7 +88,7 @@ def page_sections(
         *(notices and Notices(notices), picture("scaling"), main, answers and Facts(answers)),
         *(*others, picture("differences")),
     )
-    found = [opening, *extra]
+    found = [opening, *extra, _failures(evaluation) if "roc" in pngs else None]
     for field, name in tables.group_files(stats).items():
         rules = _section("The rule to deploy in each group", tables.stacked(stats, field, _rule))
         by_group = tables.group_tables(stats, field).values()
@@ -96,14 +103,16 @@ def page_sections(
         if not stats.target.graded:
             saved = [*explorer(evaluation, queries), _section("The saved figures", *saved)]
         found += [
-            _section("What a budget weighs", picture("roc"), picture("budget-weights")),
+            _section(
+                "What a budget weighs", *map(picture, ("roc-origin", "roc", "budget-weights"))
+            ),
             _section("One query", *saved),
             _section(
                 "Prediction and its limits",
                 "Theory and simulation on the same pool agree by construction. So here the paper's "
                 "formulas predict from a random half of each pool, and the rule runs on the other "
                 "half, using each response once.",
-                *(picture("held-out"), tables.limit_table(stats)),
+                *(picture("prediction"), picture("held-out"), tables.limit_table(stats)),
             ),
             _section(
                 "The paper's methods",
@@ -119,6 +128,21 @@ def _section(
 ) -> Section | None:
     kept = [block for block in blocks if block]
     return Section(title, kept) if kept else None
+
+
+def _failures(evaluation: Evaluated) -> Section:
+    """The best row's first run, and those of the next rows folded."""
+    stats, parts = evaluation.statistics, []
+    for row in list(stats.rows().values())[:_FAILURES_SHOWN]:
+        name = row.runs[0]
+        found = failures(evaluation.pools, evaluation._measured, name, stats.settings.seed)
+        blocks = [table for table in (found.table(), found.examples()) if table.rows]
+        parts.append(
+            Section(name, blocks or [f"{name} ranks a best response first in every pool."])
+        )
+    more = "For any other verifier, use --only NAME, or result.failures(NAME) in Python."
+    blocks = [*parts[0].blocks, *parts[1:], *[more] * (len(stats.verifiers) > len(parts))]
+    return Section("Why a verifier fails", blocks)
 
 
 def _rule(group: Statistics) -> Table | None:

@@ -110,7 +110,9 @@ def answers(stats: Statistics) -> dict[str, list[str]]:
     found = {
         "Best verifier": _best,
         "Where curves cross": _crossings,
+        "Where the gains stop": _plateaus,
         "Where more samples hurt": _falls,
+        "Shortcuts": _shortcuts,
         "What to deploy": _what_to_deploy,
         "RS against BoN": _rs_against_bon,
         "The theory": _theory,
@@ -177,6 +179,29 @@ def _crossings(stats: Statistics) -> Iterator[str]:
         yield f"{_first(texts, '; ')}."
     elif len(stats.rows()) > 1:
         yield "No verifier clearly overtakes another at these budgets."
+
+
+def _plateaus(stats: Statistics) -> Iterator[str]:
+    for name in list(stats.rows())[:1]:
+        if (plateau := (stats.plateaus or {}).get(name)) and plateau.gain:
+            yield (
+                f"The clear gains of {name} stop at Bo{plateau.n}: the best larger N adds "
+                f"{_gap(stats, plateau.gain)}."
+            )
+        elif plateau and plateau.n > stats.settings.budgets[0]:
+            yield f"{name} still gains at Bo{plateau.n}, the largest N here that the pools support."
+
+
+def _shortcuts(stats: Statistics) -> Iterator[str]:
+    """The best shortcut, if it clearly beats a random pick."""
+    at = stats.largest_supported
+    points = {name: curve[at] for name, curve in (stats.shortcuts or {}).items()}
+    for name in sorted(points, key=lambda name: -points[name].accuracy)[:1]:
+        if (point := points[name]).low > stats.data.base_rate:
+            value = with_interval(point.accuracy, point.low, point.high, stats.spec)
+            best = max((row.bon[at].accuracy for row in stats.rows().values()), default=None)
+            rival = "" if best is None else f", against {best:{stats.spec}} for the best verifier"
+            yield f"With no verifier, the shortcut “{name}” gives {value} at Bo{point.n}{rival}."
 
 
 def _falls(stats: Statistics) -> Iterator[str]:

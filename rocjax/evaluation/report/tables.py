@@ -108,6 +108,8 @@ def _main_table(stats: Statistics, order: Sequence[str]) -> Table:
         "The best verifier is bold." if len(rows) > 1 else "",
         stats.seeds_note if rows else "",
     ]
+    if stats.shortcuts:
+        caption.append("A shortcut picks by length or by a field, whose names other queries rank.")
     if short := next((budget for budget in stats.data.budgets if budget.short_queries), None):
         caption.append(
             f"A pool of fewer than N responses is used whole: {short.short_queries:,} at N = "
@@ -115,7 +117,7 @@ def _main_table(stats: Statistics, order: Sequence[str]) -> Table:
         )
     curves = {labels[name]: rows[name].bon for name in order}
     table = _by_budget(stats, "verifier", curves, strong=best)
-    lines = [*table.rows, *_by_budget(stats, "", stats.yardsticks()).rows]
+    lines = [*table.rows, *_by_budget(stats, "", stats.yardsticks(shortcuts=True)).rows]
     header = list(table.header)
     if rows and (not stats.target.graded or stats.settings.reward_threshold is not None):
         areas = [(a := rows[name].auroc) and interval_cell(a.mean, a.low, a.high) for name in order]
@@ -294,7 +296,7 @@ def thresholds_table(stats: Statistics, name: str) -> Table:
 
 
 def limit_table(stats: Statistics) -> Table:
-    """Each row's high-compute limit."""
+    """Where each row's gains stop, and its high-compute limit."""
     rows = []
     for name, row in stats.rows().items():
         estimates, slope = (row.limit.from_top_1, row.limit.from_top_sqrt_k), None
@@ -303,12 +305,19 @@ def limit_table(stats: Statistics) -> Table:
             median, low, high = ("∞" if part is None else f"{part:.3g}" for part in parts)
             slope = Cell(median, f"{low} to {high}")
         cells = [interval_cell(e.accuracy, e.low, e.high, stats.spec) for e in estimates]
-        rows.append([name, *cells, slope])
+        stop = None
+        if (plateau := (stats.plateaus or {}).get(name)) and (gain := plateau.gain):
+            stop = Cell(
+                f"Bo{plateau.n}", f"{gain.low:{stats.signed}} to {gain.high:{stats.signed}}"
+            )
+        rows.append([name, stop, *cells, slope])
     caption = (
+        "Gains stop at the first N that no larger one clearly beats, and under it is the most that "
+        "a larger one adds. A dash means that they last as far as the pools reach. "
         "Both estimates of the limit assume that the responses which a larger pool would add at "
         "the top are like these. The paper proves that they need not be, and the 95% intervals do "
         "not cover that. If the two differ, the limit has not been reached. T′(0), the ROC curve's "
         "slope at the origin, needs labels and has the medians of the queries' exact 90% bounds."
     )
-    header = ["verifier", "limit, from the top response", "limit, from the top √K", "median T′(0)"]
+    header = ["verifier", "gains stop", "limit from the top 1", "from the top √K", "median T′(0)"]
     return Table(header, rows, caption)

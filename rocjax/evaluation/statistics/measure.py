@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import rocjax
-from rocjax.evaluation.statistics import comparisons, methods, prediction, results
+from rocjax.evaluation.statistics import comparisons, failures, methods, prediction, results
 from rocjax.evaluation.statistics.comparisons import Comparisons, Peak
 from rocjax.evaluation.statistics.deployment import deployment
 from rocjax.evaluation.statistics.findings import check_data, check_scaling, usable_verifiers
@@ -96,9 +96,13 @@ class _Measurement:
         rows = (settings.seeds_of or {}) | {name: [name] for name in names if name not in merged}
         verifiers, compared, seeds = self.verifiers(names, rows)
         deployed = true_accuracy = above_threshold = None
+        voted = None if vote_leak(target, curated=curated) else self.answers
         if usable or not names:
-            voted = None if vote_leak(target, curated=curated) else self.answers
             deployed = deployment(pools, usable, voted, costs, self.budgets, settings.seed)
+        data, majority = self.summary(curated), None
+        if (supported := [budget.n for budget in data.budgets if budget.supported]) and voted:
+            majority = failures.majority_vote(pools, voted, supported, self.averaging)
+        plateaus = failures.plateaus(pools, rows, supported, self.averaging) if supported else None
         if target.kind != "labels":
             true_accuracy = self.accuracies(rows, [pool.true_labels for pool in pools])
         if target.graded:
@@ -111,7 +115,7 @@ class _Measurement:
             format_version=results.FORMAT_VERSION,
             rocjax_version=rocjax.__version__,
             settings=settings,
-            data=self.summary(curated),
+            data=data,
             oracles={key: method.oracle for key, method in METHODS.items() if method.oracle},
             verifiers=verifiers,
             references=self.references(),
@@ -121,6 +125,9 @@ class _Measurement:
             true_accuracy=true_accuracy,
             above_threshold=above_threshold,
             steps=stepped or None,
+            majority_vote=majority,
+            shortcuts=failures.shortcuts(pools, self.budgets, self.averaging) or None,
+            plateaus=plateaus or None,
         )
 
     def verifiers(

@@ -1,7 +1,9 @@
 """Pools as they are measured: with the target in place, and without the responses' text."""
 
 import dataclasses
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +16,11 @@ from rocjax.pools.targets import Target
 from rocjax.support.errors import InputError
 
 _KEPT_EXTRA = (*PARALLEL_EXTRA, "score_notes")
+_LISTS = (list, tuple, np.ndarray, LazyList)
+_SAMPLED_POOLS = 20  # in which the responses' fields are looked for
+_LONGEST_NAME = 100  # characters of a value that is a name, and no text
+
+LENGTH = "length in characters"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,11 +34,13 @@ class MeasuredPool(Pool):
         true_labels: The pool's own labels, whatever the target is.
         characters: The length of all its responses together.
         fields: Its value of each field by which queries are grouped.
+        traits: `[K]` for the responses' length and each of their fields: numbers, or else names.
     """
 
     true_labels: NDArray[np.int8] | None = None
     characters: int = 0
     fields: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    traits: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def graded(self) -> bool:
@@ -46,7 +55,8 @@ class MeasuredPool(Pool):
     def take(self, rows: ArrayLike) -> Self:
         """Return the pool of the responses at these positions."""
         truth = None if self.true_labels is None else self.true_labels[np.asarray(rows)]
-        return dataclasses.replace(super().take(rows), true_labels=truth)
+        traits = {name: column[np.asarray(rows)] for name, column in self.traits.items()}
+        return dataclasses.replace(super().take(rows), true_labels=truth, traits=traits)
 
 
 MeasuredPools = Sequence[MeasuredPool]
@@ -59,7 +69,30 @@ def measured_pools(
     fields: Callable[[Pool], Mapping[str, Any]] = lambda pool: {},
 ) -> list[MeasuredPool]:
     """Read each pool once, and keep only what an evaluation needs of it."""
-    return [_measured(pool, target, reward_threshold, fields(pool)) for pool in pools]
+    traits = response_fields(pools)
+    return [_measured(pool, target, reward_threshold, fields(pool), traits) for pool in pools]
+
+
+def response_fields(pools: Sequence[Pool]) -> list[str]:
+    """The `extra` lists that hold a number for each response, or a name that repeats."""
+    values: dict[str, list[np.ndarray]] = {}
+    for pool in (pools[index] for index in range(min(len(pools), _SAMPLED_POOLS))):
+        for field, column in pool.extra.items():
+            if isinstance(column, _LISTS) and (trait := _trait(column, len(pool))) is not None:
+                values.setdefault(field, []).append(trait)
+    sampled = {field: np.concatenate(columns) for field, columns in values.items()}
+    return [f for f, v in sampled.items() if v.dtype != object or len(set(v)) <= len(v) / 2]
+
+
+def _trait(column: object, size: int) -> np.ndarray | None:
+    """A field as `[size]` numbers or names. One value stands for all responses of its pool."""
+    values = list(column) if isinstance(column, _LISTS) else [column] * size
+    if len(values) != size or any(isinstance(value, (Mapping, *_LISTS)) for value in values):
+        return None
+    if all(isinstance(v, Real) and not isinstance(v, bool) and abs(v) < 1e100 for v in values):
+        return np.array(values, float)
+    names = [sys.intern(str(value)) for value in values]
+    return np.array(names, object) if max(map(len, names)) <= _LONGEST_NAME else None
 
 
 def labels_from_steps(pool: Pool) -> bool:
@@ -77,7 +110,11 @@ def target_values(pool: Pool, target: Target) -> NDArray[Any]:
 
 
 def _measured(
-    pool: Pool, target: Target, reward_threshold: float | None, fields: Mapping[str, Any]
+    pool: Pool,
+    target: Target,
+    reward_threshold: float | None,
+    fields: Mapping[str, Any],
+    traits: Sequence[str],
 ) -> MeasuredPool:
     if not len(values := target_values(pool, target)):
         raise InputError(f"{pool.origin}: there are no responses. Leave this query out.")
@@ -85,9 +122,11 @@ def _measured(
     if target.graded and reward_threshold is not None:
         labels = values >= reward_threshold
     hashes, characters = None, 0
+    columns = {field: _trait(pool.extra.get(field), len(pool)) for field in traits}
     if pool.responses is not None:
         found = np.array([(hash(text), len(text)) for text in pool.responses], np.int64)
         hashes, characters = LazyList(hex, found[:, 0].copy()), int(found[:, 1].sum())
+        columns = {LENGTH: found[:, 1].astype(np.float32)} | columns
     named_by_features = hashes is None and not pool.prompt_text.strip()
     return MeasuredPool(
         pool.id,
@@ -106,4 +145,5 @@ def _measured(
         true_labels=pool.labels,
         characters=characters,
         fields=fields,
+        traits={name: column for name, column in columns.items() if column is not None},
     )

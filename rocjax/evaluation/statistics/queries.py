@@ -1,6 +1,6 @@
-"""One verifier's view of the pools, and single queries: finding one, and its worst responses."""
+"""One verifier's view of the pools, and finding a single query."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,26 +57,3 @@ def typical_query(pools: MeasuredPools, verifier: str) -> int:
     candidates = np.flatnonzero(rarer >= rarer.max() / 2)
     by_area = candidates[np.argsort(ranking.auroc()[candidates], kind="stable")]
     return int(by_area[len(by_area) // 2])
-
-
-def worst_responses(pools: MeasuredPools, verifier: str, count: int) -> Iterator[tuple[int, int]]:
-    """The highest-scored wrong responses that no correct one of their pool beats, one a query.
-
-    With rewards, they are the top-scored responses that fall furthest short of their pool's best.
-    Yields the pool's position and the response's.
-    """
-    data = flatten_pools(pools, verifier)
-    at_top = data.scores == data.descending[data.starts][data.pool_index]
-    if data.graded:
-        regret = np.maximum.reduceat(data.values, data.starts)[data.pool_index] - data.values
-        worst = np.flatnonzero(at_top & (regret > 0))
-        worst = worst[np.argsort(-regret[worst], kind="stable")]
-        worst = worst[np.sort(np.unique(data.pool_index[worst], return_index=True)[1])]
-    else:
-        worst = np.flatnonzero(at_top & ~data.values)
-        worst = worst[np.unique(data.pool_index[worst], return_index=True)[1]]
-        # In a pool with no correct response the verifier had no better choice, so those come last.
-        worst = worst[np.lexsort((-data.scores[worst], data.total()[data.pool_index[worst]] == 0))]
-    for index in worst[:count]:
-        query = int(data.pool_index[index])
-        yield query, int(index - data.starts[query])

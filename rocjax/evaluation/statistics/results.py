@@ -15,6 +15,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 from rocjax.evaluation.statistics.comparisons import Comparisons, Pair, Peak
 from rocjax.evaluation.statistics.consistency import contradictions
 from rocjax.evaluation.statistics.deployment import Deployment
+from rocjax.evaluation.statistics.failures import Plateau
 from rocjax.evaluation.statistics.findings import Finding
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import METHODS, Point
@@ -165,6 +166,9 @@ class Statistics:
     true_accuracy: Accuracies | None = None  # if the target is not the labels
     above_threshold: Accuracies | None = None  # if rewards have a threshold
     steps: dict[str, StepStatistics] | None = None
+    majority_vote: list[Point] | None = None  # without replacement, if a vote is fair
+    shortcuts: dict[str, list[Point]] | None = None  # BoN by a trait of the responses alone
+    plateaus: dict[str, Plateau] | None = None  # by row
     groups: dict[str, dict[str, "Statistics"]] | None = None  # by field and value
 
     @property
@@ -210,13 +214,15 @@ class Statistics:
         """What the rows' intervals count."""
         return seeds_note(len(row.runs) for row in self.rows().values())
 
-    def yardsticks(self) -> dict[str, list[Point]]:
+    def yardsticks(self, *, shortcuts: bool = False) -> dict[str, list[Point]]:
         """The curves that need no verifier, by name, from a random pick to a perfect verifier."""
         rate, (oracle, perfect) = self.data.base_rate, self.ceiling
         curves = {"random pick": [Point(n, rate, rate, rate) for n in self.settings.budgets]}
-        if not self.verifiers:
+        if self.majority_vote:
+            curves["majority vote"] = self.majority_vote
+        elif not self.verifiers:
             curves["majority vote, with replacement"] = self.references["majority_vote"]
-        return curves | {oracle: perfect}
+        return curves | (self.shortcuts if shortcuts and self.shortcuts else {}) | {oracle: perfect}
 
     def row(self, name: str) -> VerifierStatistics:
         """A row of the main table, or one run of such a row."""

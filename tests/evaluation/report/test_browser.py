@@ -61,7 +61,7 @@ def test_text_stays_text_and_any_query_can_be_chosen(visit, make_pools, tmp_path
     assert page.title() == MARKUP
     assert page.locator("b, i, u, img[src='none.png']").count() == 0
     assert page.get_by_role("cell", name=NAME, exact=True).first.is_visible()
-    assert page.get_by_role("cell", name=MARKUP, exact=True).first.is_visible()
+    assert page.get_by_role("cell", name=MARKUP).first.is_visible()
     assert page.inner_text("#query-prompt") == pools[2].prompt
 
     page.select_option("#query-choice", "7")

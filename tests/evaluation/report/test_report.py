@@ -8,6 +8,7 @@ import pytest
 
 from rocjax import InputError, Pool, evaluate, evaluation, save_pools
 from rocjax.evaluation.report.sections import figures, page_sections
+from rocjax.evaluation.sweep_scores import MARKER, POOLS, ScoredSweep
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -114,3 +115,17 @@ def test_a_spreadsheet_finds_no_formula(tmp_path):
             ["'+h"],
             ["'=1+1", "' @x", "'-2", "-2.5", 'a,"b"\nc', ""],
         ]
+
+
+def test_a_sweep_s_folder_is_evaluated_by_its_rows(cli, make_pools, tmp_path):
+    (sweep := tmp_path / "sweep").joinpath(MARKER).mkdir(parents=True)
+    rows = {"mine": ["tied", "good"], "harmful": ["harmful"]}
+    pools = [pool.with_scores("other", pool.labels) for pool in make_pools(12, sizes=(4, 4))]
+    ScoredSweep(sweep / POOLS, rows, "majority", None, ["A caveat."]).save(pools)
+    status, said = cli("eval", sweep, "--only", "mine", "--out", tmp_path / "out")
+    assert status == 0 and "mine (2 seeds)" in said and "A caveat." in said
+    settings = json.loads((tmp_path / "out/metrics.json").read_text())["settings"]
+    assert settings["seeds_of"] == {"mine": rows["mine"]} and settings["target_from"] == "majority"
+    assert "harmful" not in said and "other" not in (tmp_path / "out/tables/bon.csv").read_text()
+    status, said = cli("eval", sweep, "--out", sweep)
+    assert status == 2 and "holds a sweep" in said

@@ -39,7 +39,7 @@ MEMORY_WAYS = {
 def prepare(pools, settings):
     from rocjax.training.loop import Trainer
     from rocjax.training.loss import Loss
-    from rocjax.training.runs.config import resolve
+    from rocjax.training.recipe import resolve
     from rocjax.verifiers.build import build
 
     config = resolve(rocjax.Config(objective="bon:32", warm_start=0.0, **settings), pools)

@@ -13,9 +13,9 @@ from .objectives import (
 from .pools import Pool, load_pools, open_pools, save_pools, split_pools
 from .support.errors import InputError
 from .theory import bon_accuracy, bon_reward, capped_rs, rs_accuracy, rs_reward
+from .training.config import Config
 from .training.demo import demo
 from .training.objectives import Objective
-from .training.runs.config import Config
 from .training.runs.export import export
 from .training.runs.trained import TrainedVerifier
 from .training.sweeps.grid import Sweep

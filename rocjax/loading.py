@@ -77,11 +77,9 @@ def load_verifier(
         "step_tokens": step_tokens,
     }
     if not is_served(run_dir):
-        from rocjax.training.runs import loading
+        from rocjax.training.runs.loading import load_local
 
-        return loading.load_verifier(
-            run_dir, head, text_form=text_form, max_length=max_length, **local
-        )
+        return load_local(run_dir, head, text_form=text_form, max_length=max_length, **local)
     if given := [name for name, value in local.items() if value is not None and value is not False]:
         raise InputError(f"{given[0]} cannot change a served model. Give it to the server.")
     from rocjax.sampling import ServedVerifier

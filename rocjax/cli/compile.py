@@ -7,12 +7,11 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from rocjax.cli.inputs import add_input_arguments, read_input
-from rocjax.cli.settings import add_config_arguments, given_settings
+from rocjax.cli.settings import add_config_arguments, given_config
 from rocjax.hardware.compiling.targets import EXAMPLES, Accelerators, parse_target
 from rocjax.support.files import claim_output, refuse_existing, refuse_folder, write_json
 from rocjax.support.progress import no_bars
 from rocjax.support.words import counted
-from rocjax.training.runs.config import Config
 
 if TYPE_CHECKING:
     from rocjax.hardware.compiling.estimate import Estimate
@@ -30,7 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="also write the figures as JSON")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument("--val", metavar="POOL", help="validation pools (default: split by query)")
-    parser.add_argument("--config", metavar="FILE", help="TOML, YAML or JSON; flags override it")
     add_config_arguments(parser)
 
 
@@ -44,8 +42,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _compile(args: argparse.Namespace, target: Accelerators) -> None:
-    config = Config() if args.config is None else Config.load(args.config)
-    config = dataclasses.replace(config, **given_settings(args))
+    config = given_config(args)
     pools, val = read_input(args), None if args.val is None else read_input(args, args.val)
     # JAX reads these when it is imported. A cached program would hide its compile time.
     os.environ.update(

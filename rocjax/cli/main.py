@@ -32,9 +32,10 @@ COMMANDS = {
     "plan": "choose a verifier and a selection rule for a budget or a target accuracy",
     "serve": "serve a verifier over HTTP, to reward clients and RL trainers",
 }
+_WITH_SHORT_HELP = ("train", "compile", "sweep")
 
 
-def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
+def _parser(chosen: str | None = None, *, short_help: bool = False) -> argparse.ArgumentParser:
     """Make the parser with the arguments of one command, or of all for the manual."""
     parser = argparse.ArgumentParser(prog="rocjax", description=rocjax.__doc__)
     parser.add_argument("--version", action="version", version=f"rocjax {rocjax.__version__}")
@@ -46,13 +47,27 @@ def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
             module = importlib.import_module(f"rocjax.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
+            if name in _WITH_SHORT_HELP:
+                command.add_argument("--help-all", action="help", help="show all flags, in groups")
+                if short_help:
+                    _hide_groups(command)
     return parser
+
+
+def _hide_groups(command: argparse.ArgumentParser) -> None:
+    """Leave only the flags that belong to no group in the help. The others still work."""
+    groups = command._action_groups[2:]  # after the positional arguments and the plain options
+    for group in groups:
+        for action in group._group_actions:
+            action.help = argparse.SUPPRESS
+    titles = "; ".join(str(group.title).partition(" (")[0] for group in groups)
+    command.epilog = f"--help-all has more flags, for: {titles}."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand and return its exit status: 1 for a failed check, 2 for a mistake."""
     argv = sys.argv[1:] if argv is None else argv
-    args = _parser(argv[0] if argv else "").parse_args(argv)
+    args = _parser(argv[0] if argv else "", short_help="--help-all" not in argv).parse_args(argv)
     log = logging.getLogger("rocjax")
     handler = logging.StreamHandler()
     before = log.level, log.propagate

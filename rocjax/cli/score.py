@@ -45,7 +45,7 @@ def _score(args: argparse.Namespace) -> None:
     if is_served(args.verifier):
         known = verifier.identity()
     else:
-        from rocjax.training.runs.identity import identity  # imports JAX
+        from rocjax.training.runs.trained import identity  # imports JAX
 
         known = identity(verifier)
     with graded_job(args, given, verifier=known, name=name) as (pools, journal):

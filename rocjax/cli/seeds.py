@@ -82,7 +82,7 @@ def _read_recipes(args: argparse.Namespace) -> list[Recipe]:
     """With `--merge-seeds`, the recipe of each `--verifier`."""
     if not args.merge_seeds:
         return []
-    from rocjax.training.runs.config import head_names
+    from rocjax.training.config import head_names
     from rocjax.training.runs.folder import Run
 
     recipes: list[Recipe] = []

@@ -3,24 +3,41 @@
 import argparse
 import dataclasses
 import sys
+from collections.abc import Callable
 from typing import Any, get_args
 
 from rocjax.support.files import cache_home, private_folder
-from rocjax.training.runs.config import Config
+from rocjax.training.config import Config
+from rocjax.verifiers.options import VerifierOptions
 
-_MAIN = ("model", "objective", "steps", "seed")
+_MAIN = (
+    *("model", "objective", "tuning", "readout", "target_from", "init", "max_length"),
+    *("steps", "max_seconds", "batch_size", "learning_rate", "seed"),
+)
+# The other settings are those of the verifier, or of the loss and the optimiser.
+_GROUPS = {
+    "validation": (
+        *("select", "val_share", "val_queries", "keep_shared_queries"),
+        *("eval_every", "eval_seconds", "tensorboard"),
+    ),
+    "memory and devices": (
+        *("dtype", "remat", "micro_batch_tokens", "activation_gb", "shards", "gather"),
+        *("pool_size", "pair_size", "backward_share", "cache_dir"),
+    ),
+}
 
 
 def add_config_arguments(parser: argparse.ArgumentParser) -> None:
-    groups = {
-        "training": parser.add_argument_group("training (also keys of the config file)"),
-        "verifiers": parser.add_argument_group("verifier (also keys of the config file)"),
-    }
-    for field in dataclasses.fields(Config):
-        of_verifier = hasattr(Config.__base__, field.name)
-        group = (
-            parser if field.name in _MAIN else groups["verifiers" if of_verifier else "training"]
-        )
+    parser.add_argument(
+        "--config", metavar="FILE", help="TOML, YAML or JSON with any settings; flags override it"
+    )
+    verifier, loss = map(parser.add_argument_group, ("the verifier", "the loss and the optimiser"))
+    groups: dict[str, Any] = dict.fromkeys(_MAIN, parser)
+    for title, names in _GROUPS.items():
+        groups |= dict.fromkeys(names, parser.add_argument_group(title))
+    fields = Config.__dataclass_fields__
+    for field in (fields[name] for name in dict.fromkeys([*_MAIN, *fields])):
+        group = groups.get(field.name, verifier if hasattr(VerifierOptions, field.name) else loss)
         text = field.metadata["help"].replace("%", "%%")
         options: dict[str, Any] = {"metavar": field.name.split("_")[-1].upper()}
         if field.type is bool:
@@ -35,10 +52,11 @@ def add_config_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def given_settings(args: argparse.Namespace) -> dict[str, Any]:
-    """The settings that were given as flags, still as text: `Config` converts and checks them."""
-    given = {f.name: getattr(args, f"setting_{f.name}") for f in dataclasses.fields(Config)}
-    return {name: value for name, value in given.items() if value is not None}
+def given_config(args: argparse.Namespace, default: Callable[[], Config] = Config) -> Config:
+    """The config file, or else the default, with the flags. `Config` converts and checks those."""
+    config = default() if args.config is None else Config.load(args.config)
+    flags = {f.name: getattr(args, f"setting_{f.name}") for f in dataclasses.fields(Config)}
+    return dataclasses.replace(config, **{k: v for k, v in flags.items() if v is not None})
 
 
 def start_jax() -> None:

@@ -1,7 +1,6 @@
 """`rocjax train`."""
 
 import argparse
-import dataclasses
 import shlex
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +8,10 @@ from typing import Any
 import rocjax
 from rocjax.cli.hosts import add_host_arguments, join_other_hosts
 from rocjax.cli.inputs import add_input_arguments, read_input
-from rocjax.cli.settings import add_config_arguments, given_settings, start_jax
+from rocjax.cli.settings import add_config_arguments, given_config, start_jax
 from rocjax.support.urls import as_path
 from rocjax.support.words import counted
-from rocjax.training.runs.config import Config, check_paths, target_of
+from rocjax.training.config import Config, check_paths, target_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", required=True, metavar="RUN", help="the run folder, local or gs://"
     )
     parser.add_argument("--val", metavar="POOL", help="validation pools (default: split by query)")
-    parser.add_argument("--config", metavar="FILE", help="TOML, YAML or JSON; flags override it")
     parser.add_argument("--resume", action="store_true", help="continue the run in RUN, if any")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in RUN, if any")
     add_config_arguments(parser)
@@ -35,11 +33,7 @@ def run(args: argparse.Namespace) -> None:
     join_other_hosts(args)
     start_jax()
     stored.refuse_writing(resume=args.resume, overwrite=args.overwrite)
-    if args.config is not None:
-        config = Config.load(args.config)
-    else:
-        config = stored.config() if args.resume and stored.exists else Config()
-    config = dataclasses.replace(config, **given_settings(args))
+    config = given_config(args, stored.config if args.resume and stored.exists else Config)
     check_paths(config)
     pools, val = read_input(args), None if args.val is None else read_input(args, args.val)
     trained = rocjax.train(

@@ -22,7 +22,7 @@ from rocjax.pools.reading.messages import (
 )
 from rocjax.pools.reading.values import Reading
 from rocjax.support.errors import InputError
-from rocjax.training.runs.loading import load_verifier
+from rocjax.training.runs.loading import load_local
 from rocjax.training.runs.trained import TrainedVerifier
 from rocjax.verifiers.options import kind_of
 
@@ -77,11 +77,11 @@ class _Reward:
     def _load(self) -> TrainedVerifier:
         count = jax.local_device_count()
         if self._shards > 1 and count % self._shards == 0:
-            loaded = load_verifier(**self._arguments, shards=self._shards)
+            loaded = load_local(**self._arguments, shards=self._shards)
         else:
             # A launcher may show each rank only its own GPU.
             rank = int(os.environ.get("LOCAL_RANK") or 0)
-            loaded = load_verifier(**self._arguments, device=max(rank, 0) % count)
+            loaded = load_local(**self._arguments, device=max(rank, 0) % count)
         if _fingerprint(loaded) != self._fingerprint:
             raise InputError(
                 f"{self._arguments['run_dir']} has changed since the verifier was loaded, and "

@@ -18,8 +18,7 @@ from rocjax.serving.warm_up import prepared
 from rocjax.support.errors import InputError
 from rocjax.support.progress import no_bars
 from rocjax.support.tallies import Tally, collecting, tally
-from rocjax.training.runs.identity import identity
-from rocjax.training.runs.trained import TrainedVerifier
+from rocjax.training.runs.trained import TrainedVerifier, identity
 from rocjax.verifiers.dense import DenseVerifier
 from rocjax.verifiers.step_verifier import StepVerifier
 

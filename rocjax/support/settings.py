@@ -1,16 +1,16 @@
 """Typed settings: fields that carry their help text, and the files that fill them."""
 
 import dataclasses
+import functools
 import json
-import math
 import tomllib
-from collections.abc import Mapping
-from typing import Any, TypeVar, get_type_hints
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, TypeVar, get_type_hints
 
 import pydantic
 import yaml
 
-from rocjax.support.errors import InputError, suggest
+from rocjax.support.errors import InputError, check_known
 from rocjax.support.files import PathLike, read_bytes
 from rocjax.support.urls import as_path
 
@@ -24,22 +24,18 @@ _PARSERS: dict[str, Any] = {
 }
 
 
-class Automatic(int):
-    """A default that training may replace to suit the devices, as it never does a given value."""
-
-
 def option(
     default: Any,
     text: str,
     *,
-    least: float = -math.inf,
-    above: float = -math.inf,
-    most: float = math.inf,
-    below: float = math.inf,
-    choices: tuple[str, ...] = (),
+    least: float | None = None,
+    above: float | None = None,
+    most: float | None = None,
+    below: float | None = None,
+    choices: Collection[str] = (),
 ) -> Any:
     """Declare a dataclass field with its help text and the values that `check_options` allows."""
-    bounds = {"at least": least, "above": above, "at most": most, "below": below}
+    bounds = pydantic.Field(ge=least, gt=above, le=most, lt=below)
     return dataclasses.field(
         default=default, metadata={"help": text, "bounds": bounds, "choices": choices}
     )
@@ -47,39 +43,32 @@ def option(
 
 def check_options(settings: Any) -> None:
     """Convert each field of a frozen dataclass to its type, and check its range."""
-    types = get_type_hints(type(settings))
-    for field in dataclasses.fields(settings):
-        name, value = field.name, _typed(field.name, getattr(settings, field.name), types)
+    for field, adapter in _adapters(type(settings)):
+        name, given = field.name, getattr(settings, field.name)
+        try:
+            value = adapter.validate_python(given)
+        except pydantic.ValidationError as error:
+            raise InputError(f"{name} is {given!r}: {error.errors()[0]['msg'].lower()}.") from None
+        if isinstance(given, bool) and not isinstance(value, bool):
+            raise InputError(f"{name} is {given!r}, but must be a number.")
+        if value is not None and (choices := field.metadata.get("choices")):
+            check_known(value, choices, f"Unknown {name} {value!r}.")
         object.__setattr__(settings, name, value)
-        choices, bounds = field.metadata.get("choices"), field.metadata.get("bounds")
-        if choices and value is not None and value not in choices:
-            raise InputError(f"Unknown {name} {value!r}. {suggest(value, choices)}")
-        if bounds and type(value) in (int, float):
-            least, above, most, below = bounds.values()
-            if not (least <= value <= most and above < value < below):
-                rules = [f"{word} {b:.10g}" for word, b in bounds.items() if math.isfinite(b)]
-                rules += [] if math.isfinite(value) else ["finite"]
-                raise InputError(f"{name} is {value}, but must be {' and '.join(rules)}.")
 
 
-def _typed(name: str, value: Any, types: Mapping[str, Any]) -> Any:
-    if isinstance(value, Automatic):
-        return value
-    try:
-        typed = pydantic.TypeAdapter(types[name]).validate_python(value)
-    except pydantic.ValidationError as error:
-        raise InputError(f"{name} is {value!r}: {error.errors()[0]['msg'].lower()}.") from None
-    if isinstance(value, bool) and not isinstance(typed, bool):
-        raise InputError(f"{name} is {value!r}, but must be a number.")
-    return typed
+@functools.cache
+def _adapters(kind: type) -> list[tuple[dataclasses.Field[Any], pydantic.TypeAdapter[Any]]]:
+    types, finite = get_type_hints(kind), pydantic.ConfigDict(allow_inf_nan=False)
+    fields = dataclasses.fields(kind)
+    bounded = [Annotated[types[field.name], field.metadata.get("bounds")] for field in fields]
+    return list(zip(fields, (pydantic.TypeAdapter(t, config=finite) for t in bounded), strict=True))
 
 
 def from_mapping(kind: type[Settings], values: Mapping[str, Any], source: PathLike) -> Settings:
     """Build settings from keys and values. An error names `source`, and the key that was meant."""
     known = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
     for key in values:
-        if key not in known:
-            raise InputError(f"{source}: unknown key {key!r}. {suggest(str(key), known)}")
+        check_known(key, known, f"{source}: unknown key {key!r}.")
     try:
         return kind(**values)
     except InputError as error:

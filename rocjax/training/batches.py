@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rocjax.pools.answer_keys import numbered
 from rocjax.pools.pool import Pool, pad, take
 from rocjax.verifiers.base import MicroBatch, Verifier, bucket
 from rocjax.verifiers.execution.encoding import Encoded
+from rocjax.verifiers.execution.network import Network, Weights
 
 Teaches = Callable[[Pool, NDArray[np.intp]], bool]
 """Whether the loss can learn anything from these responses of a pool."""
@@ -62,33 +64,42 @@ class Batches:
     pair_size: int | None = None
 
     def __getitem__(self, step: int) -> Batch:
-        pools, items, item_of, labels, rewards, sources, start = [], [], [], [], [], [], 0
-        answers = []
-        for number, rows in self.draws(step):
-            pool, own, positions = self.encoded[number]
+        drawn = list(self.draws(step))
+        pools, items, item_of, sources, start = [], [], [], [], 0
+        for number, rows in drawn:
+            pool, distinct, positions = self.encoded[number]
             positions = positions[rows]
             sources.append(self.starts[number] + positions)
             if len(rows) < len(pool):
                 used, positions = np.unique(positions, return_inverse=True)
-                own = take(own, used)
-            pools.append(pool)
-            items.append(own)
+                distinct = take(distinct, used)
             item_of.append(start + positions)
-            labels.append(
-                np.zeros(len(rows), np.int8) if pool.labels is None else pool.labels[rows]
-            )
-            if pool.rewards is not None:
-                rewards.append(pool.rewards[rows].astype(np.float32))
-            if pool.answers is not None:
-                answers.append(numbered(pool.answers[row] or None for row in rows))
-            start += len(own)
-        width = min(bucket(max(map(len, labels))), self._widest)
-        padded, where = pad(labels, width)
-        micro_batches = list(self.model.collate_for(items, self.devices))
-        places, origins = pad(item_of, width)[0], pad(sources, width)[0]
-        graded = pad(rewards, width)[0] if rewards else None
-        numbers = pad(answers, width)[0].astype(np.int32) - 1 if answers else None
-        return Batch(pools, items, micro_batches, places, padded, where, origins, graded, numbers)
+            start += len(distinct)
+            pools.append(pool)
+            items.append(distinct)
+        width = min(bucket(max(map(len, item_of))), self._widest)
+        places, where = pad(item_of, width)
+
+        def column(field: str) -> list[Any]:
+            values = (getattr(pool, field) for pool in pools)
+            return [
+                take(v, rows) for v, (_, rows) in zip(values, drawn, strict=True) if v is not None
+            ]
+
+        labels, rewards, answers = map(column, ("labels", "rewards", "answers"))
+        # They are numbered anew, so that no number is as large as a pool.
+        answers = [numbered(number or None for number in numbers) for numbers in answers]
+        return Batch(
+            pools,
+            items,
+            list(self.model.collate_for(items, self.devices)),
+            places,
+            pad(labels, width)[0] if labels else np.zeros(where.shape, np.int8),
+            where,
+            pad(sources, width)[0],
+            pad(rewards, width)[0].astype(np.float32) if rewards else None,
+            pad(answers, width)[0].astype(np.int32) - 1 if answers else None,
+        )
 
     def draws(self, step: int) -> Iterator[tuple[int, NDArray[np.intp]]]:
         """Yield the number of each pool of a step, and the responses that it takes from it."""
@@ -99,6 +110,24 @@ class Batches:
             epoch, place = divmod(position, count)
             number = int(_order(self.seed, epoch, count)[place])
             yield number, self._draw(rng, self.encoded[number].pool)
+
+    def starting_log_probabilities(
+        self, network: Network, weights: Weights, steps: Iterable[int]
+    ) -> NDArray[np.float32]:
+        """Return `[items, 1]`, which a log-ratio subtracts. An item that no step draws has 0."""
+        drawn = np.zeros(self.starts[-1], bool)
+        for number, rows in itertools.chain.from_iterable(map(self.draws, steps)):
+            drawn[self.starts[number] + self.encoded[number].item_of[rows]] = True
+        parts = [
+            Encoded(encoded.pool, take(encoded.items, rows), np.arange(len(rows)))
+            for encoded, start, end in zip(self.encoded, self.starts, self.starts[1:], strict=False)
+            if len(rows := np.flatnonzero(drawn[start:end]))
+        ]
+        found = np.zeros((len(drawn), 1), np.float32)
+        if parts:
+            outputs = np.concatenate(network.score(weights, parts, auxiliary=True))
+            found[drawn, 0] = outputs[:, network.heads + network.auxiliary.index("log_probability")]
+        return found
 
     @functools.cached_property
     def starts(self) -> NDArray[np.intp]:

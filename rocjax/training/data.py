@@ -24,21 +24,14 @@ from rocjax.pools.splits import hold_out, shuffled_queries, split
 from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import chained, mapped, selected
 from rocjax.support.errors import InputError
-from rocjax.training.large_pools import with_bounded_step
+from rocjax.training.config import Config, ResolvedConfig, check_paths, with_defaults
 from rocjax.training.loss import Loss, parse_budget
+from rocjax.training.migrations import WITHOUT_RECIPE
 from rocjax.training.objectives import Objectives
-from rocjax.training.recipe import Hardware, with_recipe
-from rocjax.training.runs.config import (
-    WITHOUT_RECIPE,
-    Config,
-    ResolvedConfig,
-    check_paths,
-    has_step_label,
-    resolve,
-    with_defaults,
-)
+from rocjax.training.recipe import Hardware, resolve, with_bounded_step, with_recipe
 from rocjax.training.runs.folder import Run
 from rocjax.training.start import initial_run
+from rocjax.training.supervision import has_step_label
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +39,7 @@ log = logging.getLogger(__name__)
 _CHOSEN = (
     *WITHOUT_RECIPE,
     *("steps", "batch_size", "pool_size", "pair_size", "learning_rate", "lm_learning_rate"),
-    *("warm_start", "eval_every", "val_queries"),
+    *("warm_start", "eval_every", "val_queries", "micro_batch_tokens", "activation_gb"),
 )
 
 
@@ -91,7 +84,12 @@ def settle(
 
 
 def _as_begun(config: Config, stored: Config) -> Config:
-    config = with_defaults(config, {name: getattr(stored, name) for name in _CHOSEN})
+    """Take over what was chosen for a run that resumes, as far as the devices allow."""
+    config = with_defaults(config, **{name: getattr(stored, name) for name in _CHOSEN})
+    if jax.device_count() % (stored.shards or 1) == 0:
+        config = with_defaults(config, shards=stored.shards)
+    if config.shards == stored.shards:
+        config = with_defaults(config, gather=stored.gather)
     keep = config.keep_shared_queries or stored.keep_shared_queries
     return dataclasses.replace(config, keep_shared_queries=keep)
 
@@ -204,7 +202,7 @@ def _with_labels_from_steps(pools: Sequence[Pool], role: str) -> Sequence[Pool]:
 def _labelled_by_steps(pool: Pool) -> Pool:
     if pool.labels is not None or pool.step_labels is None:
         return pool
-    labels = np.array([0 not in own for own in pool.step_labels])
+    labels = np.array([0 not in steps for steps in pool.step_labels])
     known = [has_step_label(pool, [row]) for row in range(len(pool))]
     pool = dataclasses.replace(pool, labels=labels)
     return pool if all(known) else pool.take(known)
@@ -213,7 +211,3 @@ def _labelled_by_steps(pool: Pool) -> Pool:
 def short_pools(sizes: Iterable[int], budget: Budget) -> int:
     """Count the pools with fewer responses than the budget's N, cost or cap."""
     return sum(size < (budget.cap or max(budget.costs)) for size in sizes)
-
-
-def has_both_classes(labels: np.ndarray) -> bool:
-    return bool(0 < labels.sum() < len(labels))

@@ -8,7 +8,7 @@ from rocjax.pools import arithmetic_pools, save_pools
 from rocjax.support.errors import InputError
 from rocjax.support.files import PathLike, claim_output, is_taken, write_text
 from rocjax.support.urls import local_path
-from rocjax.training.runs.config import Config
+from rocjax.training.config import Config
 from rocjax.training.train import train
 from rocjax.verifiers.execution.encoding import shared_encodings
 

@@ -19,17 +19,15 @@ from rocjax.support.errors import InputError
 from rocjax.support.progress import progress_bar
 from rocjax.training import schedule
 from rocjax.training.batches import Batch, Batches, Teaches
-from rocjax.training.forecast import Forecast
+from rocjax.training.config import ResolvedConfig
 from rocjax.training.loss import Loss
+from rocjax.training.monitor import Forecast
 from rocjax.training.optimizer import masked, start_optimizer, update
-from rocjax.training.preemption import Preempted, never
-from rocjax.training.reference import starting_log_probabilities
 from rocjax.training.runs.checkpoints import State, best_record
-from rocjax.training.runs.config import ResolvedConfig, has_step_label
 from rocjax.training.sizing import sized
 from rocjax.training.start import starting_weights
 from rocjax.training.step import Diverged, Findings, gradient
-from rocjax.training.supervision import RewardScale, targets_only, varies
+from rocjax.training.supervision import RewardScale, has_step_label, targets_only, varies
 from rocjax.training.validation import Validation, step_loss
 from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.execution.encoding import Encoded, encode_pools
@@ -38,7 +36,15 @@ from rocjax.verifiers.execution.sharding import Gather
 from rocjax.verifiers.independence import IndependenceCheck, disturbed
 
 
-class Outcome(NamedTuple):
+class Preempted(Exception):
+    """The loop was asked to stop, and did so at `state`."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(f"stopped at step {state.step}")
+        self.state = state
+
+
+class StepOutcome(NamedTuple):
     """What a step will have found, once the devices have finished it."""
 
     findings: Findings
@@ -88,7 +94,7 @@ class Trainer:
         teaches = _teaches(loss, config, targets)
         if not weights_of(model):
             raise InputError("The verifier has no nnx.Param to train.")
-        devices = (devices or Devices.all()).with_shards(config.shards)
+        devices = (devices or Devices.all()).with_shards(config.shards or 1)
         count = devices.mesh.size
         warms_up = loss.is_next_token or schedule.warmup_steps(config) > 0
 
@@ -104,12 +110,12 @@ class Trainer:
         encoded = _encoded(model, selected(pools, used), selected(targets, used))
         warmup = None
         if warms_up:
-            correct = [(own, np.flatnonzero(own.pool.need("labels"))) for own in encoded]
-            warmup = batches([own.take(rows) for own, rows in correct if len(rows)], _has_correct)
-        main = batches([own for own in encoded if _whole(teaches, own.pool)], teaches)
+            correct = [(each, np.flatnonzero(each.pool.need("labels"))) for each in encoded]
+            warmup = batches([each.take(rows) for each, rows in correct if len(rows)], _has_correct)
+        main = batches([each for each in encoded if _whole(teaches, each.pool)], teaches)
         main = warmup if warmup and loss.is_next_token else main
         config = sized(config, model, (main[step].items for step in range(4)), devices)
-        devices = devices.with_shards(config.shards)
+        devices = devices.with_shards(config.shards or 1)
         network = Network.of(model, len(loss.heads), devices, cast(Gather, config.gather))
         seconds = time.perf_counter() - started
         if independence := IndependenceCheck.of(model, pools):
@@ -127,9 +133,8 @@ class Trainer:
             steps = range(schedule.warmup_steps(self.config), self.config.steps)
             if self.config.max_seconds is not None:  # The clock may end the warm-up at any step.
                 steps = range(self.config.steps)
-            found = starting_log_probabilities(
-                self.network, weights, self.batches, steps if reference else range(0)
-            )
+            steps = steps if reference else range(0)
+            found = self.batches.starting_log_probabilities(self.network, weights, steps)
             optimizer = (*optimizer, devices.place_parameters(found))
         seconds = self.prepared_seconds + time.perf_counter() - started
         return State(0, weights, optimizer, seconds=seconds)
@@ -144,7 +149,7 @@ class Trainer:
         return State(0, weights, devices.parameter_shapes(optimizer))
 
     def run(
-        self, state: State, should_stop: Callable[[], bool] = never
+        self, state: State, should_stop: Callable[[], bool] = lambda: False
     ) -> Iterator[tuple[State, list[NDArray[np.float64]]]]:
         """Train on, and yield the state with the validation scores at each validation.
 
@@ -161,7 +166,7 @@ class Trainer:
         with bar, ThreadPoolExecutor(1) as host:
             upcoming: dict[tuple[int, bool], Future[Batch]] = {}
             # A step's outcome is read once the next is queued, so the devices never run dry.
-            recent, unread = [*state.recent], list[Outcome]()
+            recent, unread = [*state.recent], list[StepOutcome]()
             while not self._has_ended(state):
                 if should_stop():
                     recent += [outcome.read() for outcome in unread]
@@ -186,7 +191,7 @@ class Trainer:
                     bar.set_postfix_str(f"loss {value:.3f}, best val {best:.4f}", refresh=False)
                     yield state, scores
 
-    def step(self, state: State, batch: Batch) -> tuple[State, Outcome]:
+    def step(self, state: State, batch: Batch) -> tuple[State, StepOutcome]:
         """Start one update, without waiting for an accelerator."""
         config, network, position = self.config, self.network, self._position(state)
         loss = self.loss.next_token_alone() if self._warms_up(state) else self.loss
@@ -214,7 +219,7 @@ class Trainer:
         network.devices.limit_queue(weights)
         optimizer = (*adam, *reference)
         after = State(state.step + 1, weights, optimizer, state.history, seconds=state.seconds)
-        return after, Outcome(findings, norm)
+        return after, StepOutcome(findings, norm)
 
     def _timed(self, state: State, before: State, started: float) -> State:
         seconds = self._agreed(before.seconds + time.perf_counter() - started)
@@ -273,15 +278,15 @@ class Trainer:
 
     def _validation_outputs(self, state: State, *, auxiliary: bool) -> list[NDArray[np.float64]]:
         outputs = self.network.score(state.weights, self.val, auxiliary=auxiliary)
-        for encoded, own in zip(self.val, outputs, strict=True):
-            if not np.isfinite(own).all():
+        for encoded, scores in zip(self.val, outputs, strict=True):
+            if not np.isfinite(scores).all():
                 raise Diverged(f"a validation score for {encoded.pool.origin} is not finite")
         return outputs
 
 
 def _encoded(model: Verifier, pools: Sequence[Pool], targets: Sequence[Pool]) -> list[Encoded]:
     pairs = zip(encode_pools(model, pools), targets, strict=True)
-    return [own._replace(pool=target) for own, target in pairs]
+    return [encoded._replace(pool=target) for encoded, target in pairs]
 
 
 def _whole(teaches: Teaches, pool: Pool) -> bool:

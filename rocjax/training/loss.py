@@ -12,6 +12,7 @@ from jax import Array
 
 from rocjax.objectives import Budget
 from rocjax.support.errors import InputError, suggest
+from rocjax.training.config import Config, head_names, target_of
 from rocjax.training.objectives import (
     EXAMPLES,
     OBJECTIVES,
@@ -22,7 +23,6 @@ from rocjax.training.objectives import (
     objective_kind,
     suffix_arguments,
 )
-from rocjax.training.runs.config import Config, head_names, target_of
 from rocjax.verifiers.options import CUSTOM
 from rocjax.verifiers.transformer.options import trains_next_token
 

@@ -23,16 +23,16 @@ class Round(NamedTuple):
 
 
 def plan_passes(
-    members: NDArray[np.bool_], sizes: Sequence[int], budget: float, *, coupled: bool, least: int
+    members: NDArray[np.bool_], sizes: Sequence[int], budget: float, *, coupled: bool
 ) -> tuple[list[Round], set[int]]:
     """Return the rounds, and the micro-batches that keep their activations.
 
     Args:
         members: `[micro-batches, pools]`, whether a pool has a response in a micro-batch.
         sizes: The bytes that each micro-batch would keep.
-        budget: The most bytes that are kept at once.
+        budget: The most bytes that are kept at once. One micro-batch is kept whatever its size,
+            because its backward pass needs that memory anyway.
         coupled: Whether one pool's gradient depends on the scores of others.
-        least: This many micro-batches may be kept at once, whatever the budget.
     """
     count = len(members)
     ends = count - np.argmax(members[::-1], axis=0)  # of each pool's micro-batches
@@ -47,7 +47,7 @@ def plan_passes(
     for earlier, stop, later in zip([0, *stops], stops, [*stops[1:], None], strict=False):
         for index in range(earlier, stop):
             held = [sizes[i] for i in waiting if i in kept]
-            if len(held) < least or sum(held) + sizes[index] <= budget:
+            if not held or sum(held) + sizes[index] <= budget:
                 kept.add(index)
             waiting.append(index)
         needed = sum(sizes[i] for i in waiting) + sum(sizes[stop:later])

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
+from rocjax.training.config import ResolvedConfig
 from rocjax.training.loss import Mix
-from rocjax.training.runs.config import ResolvedConfig
 
 _RISING_SHARE = 0.05  # share of the steps over which the learning rate rises
 _FINAL_RATE_SHARE = 0.05  # share of the peak rate that is left at the end

@@ -5,21 +5,19 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-
 from rocjax.support.devices.memory import GB
 from rocjax.support.devices.mesh import Devices
-from rocjax.support.settings import Automatic
-from rocjax.training.runs.config import Config, ResolvedConfig
+from rocjax.training.config import Config, ResolvedConfig
 from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.execution.stages import split_arrays
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.arranging import tree_of
+from rocjax.verifiers.transformer.options import CPU_TOKENS
 from rocjax.verifiers.transformer.verifier import GPU_TOKENS
 
 # For each platform, the usual tokens of a micro-batch, and the most that long
 # prompts may ask for. A TPU's attention kernel reads a dense mask, so its rows stay narrow.
-_TOKENS = {"cpu": (2048, 32_768), "gpu": (GPU_TOKENS, 65_536), "tpu": (4096, 8192)}
+_TOKENS = {"cpu": (CPU_TOKENS, 32_768), "gpu": (GPU_TOKENS, 65_536), "tpu": (4096, 8192)}
 _LEAST_TOKENS = 256
 _LEAST_FAST_TOKENS = 2048
 _TOLERATED_WASTE = 1.07  # computed tokens for each that the tree of a step's texts has
@@ -59,11 +57,15 @@ def sized(
     tokens, budget = config.micro_batch_tokens, config.activation_gb
     # The rest is for the programs' own buffers, and on a CPU for the rest of the machine.
     room = free * (0.25 if devices.platform == "cpu" else 0.75)
-    if isinstance(tokens, Automatic) and kind_of(config).tuned:
+    if tokens is None and kind_of(config).tuned:
         tokens = _fit_micro_batches(config, model, list(steps), devices, room)
     budget = round(room / GB, 2) if budget is None else budget
     return dataclasses.replace(
-        config, shards=shards, gather=gather, micro_batch_tokens=int(tokens), activation_gb=budget
+        config,
+        shards=shards,
+        gather=gather,
+        micro_batch_tokens=tokens or CPU_TOKENS,
+        activation_gb=budget,
     )
 
 
@@ -73,7 +75,7 @@ def _placement(config: Config, sizes: _Sizes, count: int, memory: int) -> tuple[
     choices = [
         (shards, gather)
         for gather in ([config.gather] if config.gather else ["all", "trained", "none"])
-        for shards in (counts if isinstance(config.shards, Automatic) else [config.shards])
+        for shards in ([config.shards] if config.shards else counts)
     ]
     return min(choices, key=lambda choice: max(sizes.on_a_device(*choice), memory / 2))
 
@@ -119,17 +121,3 @@ def _bytes_for_a_token(config: Config, model: Any) -> int:
 
 def _power_of_two(most: float, least: int) -> int:
     return 1 << int(math.log2(max(least, most)))
-
-
-def with_stored_sizes(config: Config, stored: Config) -> Config:
-    """Take over what was chosen for a run that resumes, because it affects rounding."""
-    kept: dict[str, Any] = {}
-    if isinstance(config.shards, Automatic) and jax.device_count() % stored.shards == 0:
-        kept["shards"] = stored.shards
-    if config.gather is None and kept.get("shards", config.shards) == stored.shards:
-        kept["gather"] = stored.gather
-    if isinstance(config.micro_batch_tokens, Automatic):
-        kept["micro_batch_tokens"] = stored.micro_batch_tokens
-    if config.activation_gb is None:
-        kept["activation_gb"] = stored.activation_gb
-    return dataclasses.replace(config, **kept)

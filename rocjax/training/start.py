@@ -10,9 +10,8 @@ from rocjax.pools.pool import Pool
 from rocjax.support.devices.mesh import Devices
 from rocjax.support.errors import InputError
 from rocjax.support.urls import resolved
-from rocjax.training.runs.config import Config, ResolvedConfig, head_names
+from rocjax.training.config import Config, ResolvedConfig, head_names
 from rocjax.training.runs.folder import Run
-from rocjax.training.sizing import with_stored_sizes
 from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.build import build, restore
 from rocjax.verifiers.execution.network import Weights, weights_of
@@ -39,7 +38,6 @@ def initial_run(config: Config) -> Run | None:
 
 def adopt_settings(config: Config, stored: Config | None = None) -> Config:
     """Take the verifier's settings from the `init` run, or from `stored` when a run resumes."""
-    config = config if stored is None else with_stored_sizes(config, stored)
     if config.init is None:
         return config
     if stored is None and (run := initial_run(config)):

@@ -24,9 +24,9 @@ from rocjax.support.devices.mesh import Devices, replicate
 from rocjax.support.errors import InputError
 from rocjax.training import schedule
 from rocjax.training.batches import Batch
+from rocjax.training.config import ResolvedConfig
 from rocjax.training.loss import Loss, Mix, loss_and_cotangents
 from rocjax.training.passes import Round, plan_passes
-from rocjax.training.runs.config import ResolvedConfig
 from rocjax.training.sampled import sample_cotangents, subset
 from rocjax.verifiers.base import MicroBatch
 from rocjax.verifiers.execution.network import (
@@ -157,8 +157,8 @@ class _Passes:
         for own, micro in zip(members, batch.micro_batches, strict=True):
             own[pool_of[micro.index[micro.index >= 0]]] = True
             sizes.append(self.network.kept_bytes(self.weights, micro, keys, self.keep))
-        budget, least = (config.activation_gb or 0) * GB, config.kept_micro_batches
-        return plan_passes(members, sizes, budget, coupled=loss.couples_pools, least=least)
+        budget = (config.activation_gb or 0) * GB
+        return plan_passes(members, sizes, budget, coupled=loss.couples_pools)
 
     def forward(
         self, micro: MicroBatch, number: int, *, keep: bool

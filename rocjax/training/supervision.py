@@ -1,7 +1,7 @@
 """The numbers that a run learns from: its target's values, and the step labels."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rocjax.pools.answer_keys import numbered, vote_key
 from rocjax.pools.pool import Pool
-from rocjax.training.runs.config import Config, target_of
+from rocjax.training.config import Config, target_of
 
 _DIGITS = 10  # of the rewards' span, beyond which two of them differ only by rounding
 
@@ -32,6 +32,14 @@ def targets_only(pool: Pool, config: Config, *, answers: bool = False) -> Pool:
         rewards=values if target.graded else None,
         step_labels=pool.step_labels if config.step_weight else None,
     )
+
+
+def has_step_label(pool: Pool, rows: Iterable[int] | None = None) -> bool:
+    """Whether a step of these responses, by default of any, has a label."""
+    if (labels := pool.step_labels) is None:
+        return False
+    chosen = range(len(labels)) if rows is None else rows
+    return any(label is not None for row in chosen for label in labels[row])
 
 
 def varies(values: NDArray[np.generic]) -> bool:
@@ -67,10 +75,10 @@ class RewardScale:
     def of(cls, pools: Sequence[Pool]) -> Self:
         rewards = [pool.need("rewards") for pool in pools]
         bounds = cls.spanning(rewards)
-        shares = [bounds._shares(own) for own in rewards]
-        means = np.array([own.mean() for own in shares])
+        shares = [bounds._shares(values) for values in rewards]
+        means = np.array([values.mean() for values in shares])
         # Regression can still learn from the gaps between pools, if there is none within them.
-        gaps = [_mean_gap(own) for own in shares if varies(own)]
+        gaps = [_mean_gap(values) for values in shares if varies(values)]
         unit = np.mean(gaps) if gaps else _mean_gap(means) if varies(means) else 1
         return dataclasses.replace(bounds, centre=float(means.mean()), unit=float(unit))
 

@@ -3,15 +3,17 @@
 import copy
 import dataclasses
 import functools
+import itertools
 import logging
-import tempfile
+import signal
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
-from pathlib import Path
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
 from rocjax.pools import Pool
@@ -19,20 +21,17 @@ from rocjax.support.devices.hosts import avoid_unsafe_compilation_cache, warn_of
 from rocjax.support.devices.mesh import check_all_agree, is_first_process, wait_for_all
 from rocjax.support.errors import InputError
 from rocjax.support.files import PathLike, locked
-from rocjax.support.urls import as_url, resolved, upload
+from rocjax.support.urls import as_url, resolved
+from rocjax.training.config import Config
 from rocjax.training.data import check_pool_sizes, settle
-from rocjax.training.loop import Trainer
+from rocjax.training.loop import Preempted, Trainer
 from rocjax.training.loss import Loss
-from rocjax.training.monitor import Monitor, announce, scalars, warn_of_scaling
+from rocjax.training.monitor import Monitor, announce, summary_writer, tensorboard, warn_of_scaling
 from rocjax.training.objectives import LossFunction, Objective, named_objectives
-from rocjax.training.preemption import EXIT_STATUS, Preempted, never, watch_for_sigterm
-from rocjax.training.runs.checkpoints import Record, State
-from rocjax.training.runs.config import Config
-from rocjax.training.runs.data import DataUse
-from rocjax.training.runs.folder import Run
-from rocjax.training.runs.loading import load_run
+from rocjax.training.runs.checkpoints import CheckpointWriter, Record, State
+from rocjax.training.runs.folder import DataUse, Run
+from rocjax.training.runs.loading import Loading, load_run
 from rocjax.training.runs.trained import TrainedVerifier
-from rocjax.training.runs.writer import CheckpointWriter
 from rocjax.training.start import adopt_settings, starting_model
 from rocjax.training.step import Diverged
 from rocjax.verifiers.base import Verifier
@@ -40,6 +39,10 @@ from rocjax.verifiers.build import restore
 from rocjax.verifiers.options import CUSTOM
 
 log = logging.getLogger(__name__)
+
+# JAX says yes only to the number after the highest that a process has asked about. If the signal
+# comes before training, a resumed run's steps are past that number, so the questions are counted.
+_questions = itertools.count()
 
 
 def train(
@@ -93,6 +96,8 @@ def train(
     objectives = named_objectives({} if objective is None else {CUSTOM: objective})
     given = {"model": verifier, "objective": objective}
     config = dataclasses.replace(config, **{k: CUSTOM for k, v in given.items() if v is not None})  # type: ignore[arg-type]
+    if verifier is not None or objective is not None:
+        jax.clear_caches()  # An earlier trace of the user's code would ignore a changed global.
     if config.model == CUSTOM and verifier is None:
         raise InputError("This run has a verifier of its own: pass it to rocjax.train.")
     if config.init is not None and resolved(config.init) == run.folder:
@@ -111,7 +116,7 @@ def train(
     if objective is not None:
         loss.check_shapes()
     if config.tensorboard:
-        _summary_writer()
+        summary_writer()
 
     if resume:
         run.check_same(config, pools, val, objectives)
@@ -128,7 +133,7 @@ def train(
     trainer.validation.warn_of_limits(loss)
 
     wait_for_all("run folder inspected")
-    with _locked(run), watch_for_sigterm() as should_stop:
+    with _locked(run), _watch_for_sigterm() as should_stop:
         if not resume and is_first_process():
             run.refuse_writing(resume=False, overwrite=overwrite)
             run.create(trainer.config, model, pools, val, objectives)
@@ -151,7 +156,7 @@ def train(
         if is_first_process():
             monitor.draw(history := run.checkpoints.history())
             warn_of_scaling(history, config)
-    return load_run(run, None, model, network=trainer.network)
+    return load_run(run, None, Loading(verifier=model), network=trainer.network)
 
 
 def _history(validation: tuple[State, object]) -> tuple[Record, ...]:
@@ -165,11 +170,15 @@ def _exit_preempted(run: Run, step: int, steps: int) -> NoReturn:
         steps,
         run.folder,
     )
-    raise SystemExit(EXIT_STATUS)
+    raise SystemExit(128 + signal.SIGTERM)  # as a shell reports a process that SIGTERM has ended
 
 
 def train_and_checkpoint(
-    trainer: Trainer, run: Run, should_stop: Callable[[], bool] = never, *, wait: bool = False
+    trainer: Trainer,
+    run: Run,
+    should_stop: Callable[[], bool] = lambda: False,
+    *,
+    wait: bool = False,
 ) -> Generator[tuple[State, list[NDArray[np.float64]]], None, None]:
     """Run the loop from the run's latest checkpoint, storing what it yields in the background.
 
@@ -184,7 +193,7 @@ def train_and_checkpoint(
         if is_first_process():
             run.log(state.history)
     with (
-        _tensorboard(run, trainer.config, state.step) as plot,
+        tensorboard(run, trainer.config, state.step) as plot,
         CheckpointWriter(checkpoints) as writer,
     ):
 
@@ -226,32 +235,26 @@ def _locked(run: Run) -> AbstractContextManager[object]:
     return locked(run.folder.with_name(f".{run.folder.name}.lock"), run.folder, wait=False)
 
 
-def _summary_writer() -> Any:
-    try:
-        from tensorboardX import SummaryWriter
-    except ImportError:
-        raise InputError("tensorboard needs rocjax's `tensorboard` extra.") from None
-    return SummaryWriter
-
-
 @contextmanager
-def _tensorboard(run: Run, config: Config, start: int) -> Iterator[Callable[[Record], None]]:
-    if not (config.tensorboard and is_first_process()):
-        yield lambda _: None
-        return
-    folder = target = run.folder / "tensorboard"
-    with ExitStack() as stack:
-        if as_url(target):
-            # An object cannot grow, so the events are written locally and uploaded whole.
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rocjax-")))
-            stack.callback(upload, folder, target)
-        writer = stack.enter_context(_summary_writer()(str(folder), purge_step=start + 1))
+def _watch_for_sigterm() -> Iterator[Callable[[], bool]]:
+    """Yield a function that says whether to stop. All processes must call it at the same points.
 
-        def plot(record: Record) -> None:
-            for name, value in scalars(record).items():
-                writer.add_scalar(name, value, record["step"])
-            writer.flush()
-            if as_url(target):
-                upload(folder, target)
-
-        yield plot
+    If any of them gets the signal, all are told at the same call. A program that handles or ignores
+    SIGTERM itself is left to do so.
+    """
+    if jax.distributed.is_initialized() and jax.config.values["jax_enable_preemption_service"]:
+        # JAX's runtime has installed a handler, which Python can neither see nor put back.
+        yield lambda: multihost_utils.reached_preemption_sync_point(next(_questions))
+    elif (
+        jax.process_count() > 1
+        or threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+    ):
+        yield lambda: False
+    else:
+        received: list[int] = []
+        signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+        try:
+            yield lambda: bool(received)
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)

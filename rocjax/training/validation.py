@@ -14,11 +14,11 @@ from rocjax.evaluation.statistics.scaling import doublings, scaling_faults
 from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.pools.targets import Target
+from rocjax.training.config import Config, target_of
 from rocjax.training.data import short_pools
 from rocjax.training.loss import Loss, parse_budget
-from rocjax.training.runs.config import Config, has_step_label, target_of
-from rocjax.training.runs.data import target_fields
-from rocjax.training.supervision import RewardScale, varies
+from rocjax.training.runs.folder import target_fields
+from rocjax.training.supervision import RewardScale, has_step_label, varies
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ class Validation:
             if target.is_proxy and pool.labels is not None:
                 labels[at] = pool.labels
             has_steps = has_steps or (bool(config.step_weight) and has_step_label(pool))
-        singles = 2 * sum(len(own) == 1 for own in values) >= len(values)
+        singles = 2 * sum(len(pool) == 1 for pool in values) >= len(values)
         by_steps = has_steps and not config.select and (singles or not any(map(varies, values)))
         scale = RewardScale.spanning(values) if target.graded and values else None
         return cls(target, values, scale, labels, by_steps)
@@ -112,7 +112,7 @@ class Validation:
     def record(self, scores: Scores, loss: Loss) -> dict[str, Any]:
         """Return the validation's part of a record, from each pool's `[K, heads]`."""
         heads = {
-            head.name: self._of_head([own[:, index] for own in scores], head.select)
+            head.name: self._of_head([pool[:, index] for pool in scores], head.select)
             for index, head in enumerate(loss.heads)
         }
         mean = float(np.mean([head["accuracy"] for head in heads.values()]))
@@ -136,7 +136,7 @@ class Validation:
         return found | {
             "bon": dict(zip(map(str, sizes), curve, strict=True)),
             "auroc": None if np.isnan(areas).all() else float(np.nanmean(areas)),
-            "spread": float(np.mean([own.std() for own in scores])),
+            "spread": float(np.mean([pool.std() for pool in scores])),
             "warnings": scaling_faults(
                 ranking,
                 math.ceil(max(budget.costs)),
@@ -149,7 +149,7 @@ class Validation:
 
 def step_loss(outputs: Scores, loss: Loss) -> dict[str, float]:
     """Return a record's mean cross-entropy of a labelled step, unless all those were cut off."""
-    totals = np.sum([own[:, len(loss.heads) :].sum(0) for own in outputs], axis=0)
+    totals = np.sum([pool[:, len(loss.heads) :].sum(0) for pool in outputs], axis=0)
     named = dict(zip(loss.auxiliary, totals.tolist(), strict=True))
     count = named["labelled_steps"]
     return {"val_step_loss": named["step_loss"] / count} if count else {}

@@ -61,5 +61,5 @@ def kind_of(options: VerifierOptions) -> Kind:
     if options.model in _NAMED:
         return _NAMED[options.model]
     tuned = options.tuning != "frozen"
-    name = "probe" if options.probe_layers and not tuned else options.tuning
+    name = "probe" if options.probe_layers and not tuned else options.tuning or "full"
     return Kind(name, transformer=True, pretrained=True, tuned=tuned)

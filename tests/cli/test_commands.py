@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rocjax
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 
 
 def test_flags_override_the_config_and_scores_reach_the_pool_file(cli, cues, tmp_path, monkeypatch):
@@ -46,9 +46,9 @@ def test_flags_override_the_config_and_scores_reach_the_pool_file(cli, cues, tmp
         (["--objective", "bon16"], "", "Did you mean 'bon:16'?"),
         (["--objective", "crs:30/25"], "", "above the cap"),
         (["--select", "bce"], "", "Cannot use the budget 'bce'"),
-        (["--steps", "0"], "", "steps is 0, but must be at least 1"),
+        (["--steps", "0"], "", "steps is '0': input should be greater than or equal to 1"),
         (["--steps", "many"], "", "steps is 'many'"),
-        (["--temperature", "nan"], "", "temperature is nan"),
+        (["--temperature", "nan"], "", "temperature is 'nan'"),
         (["--model", "ngram"], "", "no 'responses'"),
         (["--model", "mlpp"], "", "mlpp"),
         (["--columns", "judge"], "", "no score column 'judge'"),
@@ -74,6 +74,14 @@ def test_a_mistake_exits_with_two_and_leaves_no_run(
     status, output = cli("train", cue_file, "--config", tmp_path / "c.toml", "--out", out, *flags)
     assert status == 2 and message in output
     assert not out.exists()
+
+
+def test_help_is_short_until_all_of_it_is_asked_for(cli):
+    flags = {f"--{field.name.replace('_', '-')}" for field in dataclasses.fields(rocjax.Config)}
+    for command in ("train", "compile"):
+        short, whole = (set(cli(command, flag)[1].split()) for flag in ("--help", "--help-all"))
+        assert len(flags & short) == 12 and "--help-all" in short
+        assert flags <= {word.rstrip(",") for word in whole}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -86,7 +86,9 @@ def test_a_released_run_keeps_its_settings_and_knows_no_responses(expected):
     for name in RUNS:
         run = Run(Path("runs", name))
         settings = json.loads(json.dumps(dataclasses.asdict(run.config())))
-        assert_holds(settings, json.loads((run.folder / "config.json").read_text()))
+        stored = json.loads((run.folder / "config.json").read_text())
+        del stored["kept_micro_batches"]  # It no longer exists, and never changed a result.
+        assert_holds(settings, stored)
         assert run.responses() == {}
 
 

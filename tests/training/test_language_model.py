@@ -13,7 +13,7 @@ import pytest
 import rocjax
 from rocjax.training import loop, step
 from rocjax.training.loss import Loss
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.build import build
 from rocjax.verifiers.execution.network import Network
 

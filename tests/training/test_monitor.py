@@ -14,7 +14,7 @@ from rocjax import theory
 from rocjax.evaluation.statistics.scaling import scaling_faults
 from rocjax.training import loop, schedule
 from rocjax.training.data import spread_sample
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 
 
 def records(run):

@@ -9,7 +9,7 @@ import rocjax
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
 from rocjax.training.optimizer import update
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.build import build
 
 

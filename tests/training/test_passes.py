@@ -27,13 +27,11 @@ def members_of(owners):
 def test_every_pass_has_what_it_needs_within_the_budget(owners, size, room, coupled, in_order):
     members = members_of(sorted(owners) if in_order else owners)
     count = len(members)
-    rounds, kept = plan_passes(
-        members, [size * MB] * count, room * size * MB, coupled=coupled, least=0
-    )
+    rounds, kept = plan_passes(members, [size * MB] * count, room * size * MB, coupled=coupled)
     scored, returned, finished = [], [], np.zeros(members.shape[1], int)
     for forward, pools, backward in rounds:
         scored += forward
-        assert len(kept & set(scored) - set(returned)) <= room
+        assert len(kept & set(scored) - set(returned)) <= max(room, 1)
         assert set(np.flatnonzero(members[:, pools].any(1))) <= set(scored)
         finished += pools
         assert not members[backward][:, finished == 0].any()
@@ -42,7 +40,7 @@ def test_every_pass_has_what_it_needs_within_the_budget(owners, size, room, coup
     assert (finished == 1).all()
     if coupled:
         assert len(rounds) == 1
-        assert len(kept) == min(room, count)
+        assert len(kept) == min(max(room, 1), count)
     elif in_order and members.sum(0).max() <= room:
         assert len(kept) == count
 
@@ -50,10 +48,10 @@ def test_every_pass_has_what_it_needs_within_the_budget(owners, size, room, coup
 def test_large_pools_go_one_at_a_time_and_small_ones_together():
     members = members_of(np.repeat(np.arange(4), 6))
     for size, expected in [(100 * MB, 4), (30 * MB, 2), (MB, 1)]:
-        rounds, _ = plan_passes(members, [size] * 8, 2**40, coupled=False, least=0)
+        rounds, _ = plan_passes(members, [size] * 8, 2**40, coupled=False)
         assert len(rounds) == expected
 
 
-def test_kept_micro_batches_are_kept_beyond_the_budget():
+def test_one_micro_batch_is_kept_beyond_the_budget():
     members = members_of([0] * 12)
-    assert plan_passes(members, [MB] * 4, 0, coupled=False, least=3)[1] == {0, 1, 2}
+    assert plan_passes(members, [MB] * 4, 0, coupled=False)[1] == {0}

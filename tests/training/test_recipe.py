@@ -11,9 +11,8 @@ import pytest
 import rocjax
 from rocjax.hardware.checking.workload import Size, Workload
 from rocjax.training import schedule
-from rocjax.training.forecast import Forecast
-from rocjax.training.recipe import Hardware, with_recipe
-from rocjax.training.runs.config import resolve
+from rocjax.training.monitor import Forecast
+from rocjax.training.recipe import Hardware, resolve, with_recipe
 from rocjax.training.sweeps import sweep as sweeping
 
 CPU, GPU = Hardware(False, False), Hardware(True, True)

@@ -1,6 +1,5 @@
 """The step on several devices against that on one, and the sizes that a run chooses."""
 
-import dataclasses
 import json
 import os
 import subprocess
@@ -15,10 +14,9 @@ import rocjax
 from rocjax.pools import arithmetic_pools
 from rocjax.support.devices.memory import GB
 from rocjax.support.devices.mesh import Devices, arrange
-from rocjax.support.settings import Automatic
 from rocjax.training import loop, sizing, step
 from rocjax.training.loss import Loss
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.base import Stage
 from rocjax.verifiers.build import build
 from rocjax.verifiers.execution import programs
@@ -244,7 +242,6 @@ def test_a_run_stores_the_sizes_that_it_chose_and_resumes_with_them(sums, tmp_pa
     monkeypatch.setattr(loop, "sized", lambda *given: sizing.sized(*given[:3], Accelerator))
     settings = {name: value for name, value in TINY.items() if name != "micro_batch_tokens"}
     config = rocjax.Config(**settings | {"tiny_layers": 1, "batch_size": 24}, steps=2, eval_every=1)
-    assert isinstance(dataclasses.replace(config, seed=1).micro_batch_tokens, Automatic)
     whole = train("whole", 40)
     with pytest.raises(KeyboardInterrupt):
         train("parts", 40, callback=interrupt)

@@ -13,7 +13,7 @@ from rocjax.support.devices.mesh import Devices
 from rocjax.training import sampled, schedule, step
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, loss_and_cotangents
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.build import build
 from rocjax.verifiers.execution import programs
 from rocjax.verifiers.execution.network import Network
@@ -70,7 +70,6 @@ def test_any_budget_gives_the_whole_batch_s_gradient(sums, objective, monkeypatc
     for changes in (
         {},
         {"activation_gb": 0},
-        {"activation_gb": 0, "kept_micro_batches": 1},
         {"remat": True},
     ):
         value, found = gradient(trainer, weights, **changes)

@@ -20,8 +20,8 @@ from rocjax.hardware.compiling.targets import rates_of
 from rocjax.support.devices.memory import GB
 from rocjax.support.devices.mesh import is_first_process, wait_for_all
 from rocjax.training import schedule
+from rocjax.training.loop import Preempted
 from rocjax.training.loss import loss_and_cotangents
-from rocjax.training.preemption import Preempted
 from rocjax.training.runs.folder import Run
 from rocjax.training.step import gradient
 from rocjax.training.train import train_and_checkpoint

@@ -10,9 +10,10 @@ import numpy as np
 from rocjax.pools.pool import Pool
 from rocjax.support.devices.mesh import Devices
 from rocjax.support.files import write_json
+from rocjax.training.config import Config
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
-from rocjax.training.runs.config import Config, resolve
+from rocjax.training.recipe import resolve
 from rocjax.training.start import starting_model
 from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.model_config import read_architecture

@@ -6,8 +6,8 @@ from rocjax.hardware.compiling.cost import compute_seconds, exchange_seconds
 from rocjax.hardware.compiling.steps import FollowedStep
 from rocjax.hardware.compiling.targets import Accelerators
 from rocjax.support.devices.memory import GB
+from rocjax.training.config import ResolvedConfig
 from rocjax.training.loop import Trainer
-from rocjax.training.runs.config import ResolvedConfig
 from rocjax.verifiers.execution.network import Weights
 from rocjax.verifiers.options import kind_of
 
@@ -49,7 +49,6 @@ def to_fit(
         f"--activation-gb below {budget_gb:.3g} keeps fewer activations and computes them again.": (
             state_fits and peak_gb - budget_gb < target.usable_gb
         ),
-        "--kept-micro-batches 0 keeps no activations beyond the budget.": config.kept_micro_batches,
         f"--micro-batch-tokens below {config.micro_batch_tokens} makes each call smaller.": (
             state_fits and transformer
         ),

@@ -23,12 +23,12 @@ from rocjax.support.devices.memory import GB, bytes_on_a_device
 from rocjax.support.devices.mesh import arrange
 from rocjax.training import schedule
 from rocjax.training.batches import Batch
+from rocjax.training.config import Config
 from rocjax.training.data import settle
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
 from rocjax.training.recipe import Hardware
 from rocjax.training.runs.checkpoints import State
-from rocjax.training.runs.config import Config
 from rocjax.training.start import adopt_settings, starting_model
 from rocjax.verifiers.execution.encoding import Encoded, encode_pools
 from rocjax.verifiers.execution.network import Network, weights_of

@@ -5,21 +5,24 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import jax
 import orbax.checkpoint as ocp
 from etils import epath
 
 from rocjax.support import urls
-from rocjax.support.devices.mesh import is_first_process
+from rocjax.support.devices.mesh import is_first_process, wait_for_all
 from rocjax.support.errors import InputError
 from rocjax.support.files import full_disk_code, naming_a_full_disk, read_json, remove_folder
 from rocjax.training.runs.checksums import CHECKSUMS, verify, write_checksums
 from rocjax.training.runs.schemas import check_heads, check_progress
 from rocjax.verifiers.execution.network import Weights
+
+log = logging.getLogger(__name__)
 
 Record = dict[str, Any]
 """One line of the metrics log."""
@@ -78,62 +81,6 @@ class Checkpoints:
         folders = self.folder.iterdir() if self.folder.is_dir() else ()
         return sorted(int(f.name) for f in folders if f.name.isdecimal() and _is_committed(f))
 
-    def start_saving(self, state: State) -> Callable[[], None]:
-        """Copy a state to the host and begin to write it. The next update may then follow.
-
-        All processes must call this together. The function that it returns waits for the commit,
-        and only then drops the steps that have become needless. It starts nothing on a device, so
-        any thread may call it. It must have returned before the next save.
-        """
-        recent = [[float(number) for number in step] for step in state.recent]
-        progress = {"records": state.history, "recent": recent, "seconds": state.seconds}
-        items = ocp.args.Composite(
-            weights=ocp.args.StandardSave(state.weights),
-            optimizer=ocp.args.StandardSave(jax.tree.leaves(state.optimizer)),
-            history=ocp.args.JsonSave(progress),
-        )
-        step, best = state.step, best_record(state.history)["step"]
-        # A CheckpointManager would also ask JAX about preemption, which only the loop may do.
-        checkpointer = ocp.AsyncCheckpointer(ocp.CompositeCheckpointHandler(), _WRITE_SECONDS)
-        with self._writing(step) as folder:
-            checkpointer.save(folder, args=items, force=True)
-
-        def finish() -> None:
-            with self._writing(step) as folder, closing(checkpointer):
-                checkpointer.wait_until_finished()
-                if is_first_process():
-                    write_checksums(folder, _ITEMS)
-            if is_first_process():
-                self._keep_only({step, best})
-
-        return finish
-
-    @contextmanager
-    def _writing(self, step: int) -> Iterator[Path]:
-        # Orbax's threads and tasks log a traceback each, also after the first has raised its error.
-        for name in ("absl", "asyncio"):
-            logging.getLogger(name).addFilter(_is_not_a_full_disk)
-        try:
-            with naming_a_full_disk(folder := self.folder / str(step)):
-                yield folder
-        except OSError as error:
-            raise self._failure(step, error) from error
-
-    def _failure(self, step: int, error: OSError) -> InputError:
-        # Other threads and processes may still be writing, so the next save removes the remnant.
-        steps = self.steps()
-        kept = f"The checkpoint of step {steps[-1]} is kept. " if steps else ""
-        return InputError(
-            f"Cannot store the checkpoint of step {step} in {self.folder}: "
-            f"{error.strerror or error}. {kept}Once it can be written, continue with --resume."
-        )
-
-    def _keep_only(self, steps: set[int]) -> None:
-        kept = set(map(str, steps))
-        for folder in list(self.folder.iterdir()):
-            if folder.name not in kept and _STEP_OR_REMNANT.fullmatch(folder.name):
-                _remove_step(folder)
-
     def history(self) -> tuple[Record, ...]:
         """The validations up to the latest checkpoint."""
         if not (steps := self.steps()):
@@ -179,6 +126,95 @@ class Checkpoints:
             raise InputError(
                 f"{path}: the checkpoint is damaged, or does not fit the verifier ({error})."
             ) from error
+
+
+class CheckpointWriter:
+    """Stores checkpoints in the background, one at a time, while training goes on.
+
+    As a context, it is left only once its last checkpoint is stored, or has failed.
+    """
+
+    def __init__(self, checkpoints: Checkpoints) -> None:
+        self._checkpoints = checkpoints
+        self._thread = ThreadPoolExecutor(1, "rocjax-checkpoints")
+        self._pending: Future[None] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._thread.shutdown()
+        # Another error is ending the run, and must not be hidden.
+        if self._pending and (error := self._pending.exception()):
+            log.warning("Warning: %s", error)
+
+    def save(self, state: State, then: Callable[[], None] = lambda: None) -> None:
+        """Wait for the previous checkpoint, copy this state to the host, and begin to write it.
+
+        All processes must call this together, and the next update may follow. `then` is called in
+        the background once the checkpoint is stored, so it must start nothing on a device.
+        """
+        self.wait()
+        recent = [[float(number) for number in step] for step in state.recent]
+        progress = {"records": state.history, "recent": recent, "seconds": state.seconds}
+        items = ocp.args.Composite(
+            weights=ocp.args.StandardSave(state.weights),
+            optimizer=ocp.args.StandardSave(jax.tree.leaves(state.optimizer)),
+            history=ocp.args.JsonSave(progress),
+        )
+        step, best = state.step, best_record(state.history)["step"]
+        # A CheckpointManager would also ask JAX about preemption, which only the loop may do.
+        checkpointer = ocp.AsyncCheckpointer(ocp.CompositeCheckpointHandler(), _WRITE_SECONDS)
+        with self._writing(step) as folder:
+            checkpointer.save(folder, args=items, force=True)
+
+        def finish() -> None:
+            with self._writing(step) as folder, closing(checkpointer):
+                checkpointer.wait_until_finished()
+                if is_first_process():
+                    write_checksums(folder, _ITEMS)
+            if is_first_process():
+                self._keep_only({step, best})
+            then()
+
+        self._pending = self._thread.submit(finish)
+
+    def wait(self) -> None:
+        """Wait until the last checkpoint is stored, or raise its error. One process may do so."""
+        pending, self._pending = self._pending, None
+        if pending:
+            pending.result()
+
+    def wait_together(self) -> None:
+        """Wait in all processes, so that none reads the folder while the first still changes it."""
+        self.wait()
+        wait_for_all("checkpoint stored")
+
+    @contextmanager
+    def _writing(self, step: int) -> Iterator[Path]:
+        # Orbax's threads and tasks log a traceback each, also after the first has raised its error.
+        for name in ("absl", "asyncio"):
+            logging.getLogger(name).addFilter(_is_not_a_full_disk)
+        try:
+            with naming_a_full_disk(folder := self._checkpoints.folder / str(step)):
+                yield folder
+        except OSError as error:
+            raise self._failure(step, error) from error
+
+    def _failure(self, step: int, error: OSError) -> InputError:
+        # Other threads and processes may still be writing, so the next save removes the remnant.
+        steps = self._checkpoints.steps()
+        kept = f"The checkpoint of step {steps[-1]} is kept. " if steps else ""
+        return InputError(
+            f"Cannot store the checkpoint of step {step} in {self._checkpoints.folder}: "
+            f"{error.strerror or error}. {kept}Once it can be written, continue with --resume."
+        )
+
+    def _keep_only(self, steps: set[int]) -> None:
+        kept = set(map(str, steps))
+        for folder in list(self._checkpoints.folder.iterdir()):
+            if folder.name not in kept and _STEP_OR_REMNANT.fullmatch(folder.name):
+                _remove_step(folder)
 
 
 def _is_not_a_full_disk(record: logging.LogRecord) -> bool:

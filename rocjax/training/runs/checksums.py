@@ -39,7 +39,7 @@ def verify(folder: Path, part: str) -> None:
     if not (listing := folder / CHECKSUMS).exists():
         return
     sums = read_checked(_Checksums, listing)["md5"]
-    expected = {name: own for name, own in sums.items() if name.partition("/")[0] == part}
+    expected = {name: md5 for name, md5 in sums.items() if name.partition("/")[0] == part}
     found = dict(_files(folder, part))
     for cause, names in (
         ("is missing", expected.keys() - found.keys()),
@@ -47,8 +47,8 @@ def verify(folder: Path, part: str) -> None:
     ):
         if names:
             raise _damaged(folder, min(names), cause)
-    for name, own in _completed(folder, found).items():
-        if own != expected[name]:
+    for name, md5 in _completed(folder, found).items():
+        if md5 != expected[name]:
             raise _damaged(folder, name, "does not match its checksum")
 
 
@@ -63,7 +63,7 @@ def _files(folder: Path, part: str) -> Iterator[tuple[str, str | None]]:
     """Yield each file's name inside `folder`, with its checksum if a bucket has stored that."""
     if urls.as_url(folder):
         found = {
-            name: (own := facts.get("md5Hash")) and base64.b64decode(own).hex()
+            name: (md5 := facts.get("md5Hash")) and base64.b64decode(md5).hex()
             for name, facts in urls.objects_in(folder, part).items()
         }
     else:

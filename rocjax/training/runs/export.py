@@ -20,9 +20,8 @@ from rocjax.support.files import (
 )
 from rocjax.support.urls import local_path, resolved
 from rocjax.training.runs.folder import Run
-from rocjax.training.runs.identity import RUN_KEY, files_digest
-from rocjax.training.runs.loading import load_run
-from rocjax.training.runs.trained import TrainedVerifier
+from rocjax.training.runs.loading import Loading, load_run
+from rocjax.training.runs.trained import RUN_KEY, TrainedVerifier, files_digest
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.source import (
@@ -75,7 +74,7 @@ def export(
         )
     # Frozen weights are exported whole, and in float32 they may not fit an accelerator.
     devices = Devices.host()
-    trained = load_run(run, head, None, dtype="float32", devices=devices)
+    trained = load_run(run, head, Loading(dtype="float32"), devices=devices)
     model = trained.model
     assert isinstance(model, Transformer)
     if head is None and len(trained.heads) > 1:
@@ -126,7 +125,7 @@ def _card(trained: TrainedVerifier, model: Transformer, loader: str) -> str:
         "Objective": f"`{summary['objective']}`",
         **({"Target": f"`{validation['target']}`"} if "target" in validation else {}),
         "Started from": f"`{blueprint.name}`{commit}",
-        "Trained": _TUNINGS[config.tuning],
+        "Trained": _TUNINGS[str(config.tuning)],
         "Score": describe_score(blueprint),
         "Reads": f"{blueprint.reader.description} (text form `{blueprint.reader.form}`)",
         **({"Date in the chat template": blueprint.date} if blueprint.date else {}),

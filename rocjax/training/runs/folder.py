@@ -11,10 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import rocjax
+from rocjax.pools.answer_keys import numbered, vote_key
 from rocjax.pools.overlap import prompt_digests, response_digests
 from rocjax.pools.pool import Pool
+from rocjax.pools.splits import fingerprint
+from rocjax.pools.targets import Target
+from rocjax.pools.views import mapped
 from rocjax.support import urls
 from rocjax.support.errors import InputError
 from rocjax.support.files import (
@@ -28,27 +33,72 @@ from rocjax.support.files import (
     write_text,
 )
 from rocjax.support.schema import read_checked
-from rocjax.support.settings import from_mapping, read_mapping
-from rocjax.training.objectives import Objectives
+from rocjax.support.settings import read_mapping
+from rocjax.training.config import Config, head_names, target_of
+from rocjax.training.migrations import FORMAT, current_manifest, settings_of_run
+from rocjax.training.objectives import Objective, Objectives
 from rocjax.training.runs.checkpoints import Checkpoints, Record
 from rocjax.training.runs.checksums import CHECKSUMS, verify, write_checksums
-from rocjax.training.runs.config import WITHOUT_RECIPE, Config, head_names
-from rocjax.training.runs.data import DataUse, custom_objectives
 from rocjax.training.runs.schemas import Digests, check_manifest
 from rocjax.verifiers.base import Verifier
 
-FORMAT = 1
-"""Raise this, and migrate in `Run.manifest`, when stored runs would otherwise score differently."""
-
-_OWN = {"run.json", "config.json", "prompts.json", "responses.json", "metrics.jsonl"}
-_OWN |= {"progress.png", "checkpoints", "verifier", "tensorboard", CHECKSUMS}
+_ENTRIES = {"run.json", "config.json", "prompts.json", "responses.json", "metrics.jsonl"}
+_ENTRIES |= {"progress.png", "checkpoints", "verifier", "tensorboard", CHECKSUMS}
 _UNFINISHED = ".partial-run"  # marks a folder in a bucket while a run is being created there
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy")
-# How a run behaved whose config.json lacks these settings.
-_BEFORE_THEY_WERE_STORED = WITHOUT_RECIPE | {"keep_shared_queries": True}
 # These change speed, memory or logging, and the result only by rounding.
-_FREE_ON_RESUME = {"shards", "gather", "remat", "activation_gb", "kept_micro_batches"}
-_FREE_ON_RESUME |= {"cache_dir", "tensorboard"}
+_FREE_ON_RESUME = {"shards", "gather", "remat", "activation_gb", "cache_dir", "tensorboard"}
+
+
+@dataclasses.dataclass(frozen=True)
+class DataUse:
+    """Which of a pool's optional fields a run reads.
+
+    The others stay out of its fingerprint. Earlier releases ignored them too, so their runs still
+    resume, and their sweeps keep their names, on files that have such fields.
+    """
+
+    target: Target
+    steps: bool
+    answers: bool = False
+
+    @classmethod
+    def of(cls, config: Config, objectives: Objectives | None = None) -> "DataUse":
+        steps = config.readout == "steps" or bool(config.step_weight)
+        used = _custom_objectives(config, objectives).values()
+        return cls(target_of(config), steps, any("answers" in facts["needs"] for facts in used))
+
+    def sha256(self, pools: Sequence[Pool]) -> str:
+        return str(fingerprint(mapped(self._as_hashed, pools))["sha256"])
+
+    def describe(self, pools: Sequence[Pool]) -> dict[str, Any]:
+        """Return the pools' entry in run.json. `base_rate` is the target's mean."""
+        means = [self.target.values(pool).mean() for pool in pools]
+        found = fingerprint(mapped(self._as_hashed, pools)) | {"base_rate": float(np.mean(means))}
+        return found | target_fields(self.target)
+
+    def _as_hashed(self, pool: Pool) -> Pool:
+        # A fingerprint leaves out the answers, so the agreement with them stands in as a reward.
+        hashed = self.target.kind in ("rewards", "majority")
+        changes: dict[str, Any] = {"rewards": self.target.values(pool) if hashed else None}
+        changes |= {} if self.steps else {"steps": None, "step_labels": None}
+        if self.answers and pool.answers is not None:  # They enter as a score column.
+            changes["scores"] = {**pool.scores, "": numbered(map(vote_key, pool.answers))}
+        return dataclasses.replace(pool, **changes)
+
+
+def _custom_objectives(config: Config, objectives: Objectives | None) -> dict[str, dict[str, Any]]:
+    """What a run stores of the user's objectives. A plain function leaves nothing to store."""
+    return {
+        name: objective.facts
+        for name, objective in (objectives or {}).items()
+        if name in head_names(config) and objective != Objective(objective.loss)
+    }
+
+
+def target_fields(target: Target) -> dict[str, str]:
+    """The fields by which a stored record says that its accuracies measure something else."""
+    return {} if target.kind == "labels" else {"target": target.name, "measure": target.noun}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,20 +127,11 @@ class Run:
         return manifest
 
     def _of_known_format(self) -> dict[str, Any]:
-        path = self.folder / "run.json"
-        manifest = read_json(path)
-        if not isinstance(manifest, dict) or not isinstance(manifest.get("format"), int):
-            raise InputError(f"{path}: this does not describe a rocjax run.")
-        if manifest["format"] > FORMAT:
-            raise InputError(
-                f"{path}: the run has format {manifest['format']}, and this rocjax reads up to "
-                f"{FORMAT}. Upgrade rocjax."
-            )
-        return manifest
+        return current_manifest(read_json(self.folder / "run.json"), self.folder / "run.json")
 
     def config(self) -> Config:
         seed, path = self.manifest()["seed"], self.folder / "config.json"
-        config = from_mapping(Config, _BEFORE_THEY_WERE_STORED | read_mapping(path), path)
+        config = Config._of(settings_of_run(read_mapping(path)), path)
         verify(self.folder, "config.json")
         if seed != config.seed:
             raise InputError(
@@ -132,7 +173,7 @@ class Run:
             refuse_unmovable(self.folder)
         if self.exists and overwrite:
             for entry in urls.entries(self.folder):
-                if entry.name not in _OWN and not entry.name.startswith((".partial-", ".DS_")):
+                if entry.name not in _ENTRIES and not entry.name.startswith((".partial-", ".DS_")):
                     raise InputError(
                         f"{entry} is no part of the run, and --overwrite would delete it. Move it."
                     )
@@ -148,7 +189,7 @@ class Run:
             for key, value in stored.items()
             if value != asked[key] and key not in _FREE_ON_RESUME
         ]
-        manifest, custom = self.manifest(), custom_objectives(config, objectives)
+        manifest, custom = self.manifest(), _custom_objectives(config, objectives)
         if (before := manifest.get("objectives", {})) != custom:
             plain = "a plain function"
             changes.append(f"the objective was {before or plain} and is now {custom or plain}")
@@ -179,7 +220,7 @@ class Run:
                 role: DataUse.of(config, objectives).describe(part) for role, part in parts.items()
             },
         }
-        if custom := custom_objectives(config, objectives):
+        if custom := _custom_objectives(config, objectives):
             manifest["objectives"] = custom
         start = None if config.init is None else Run(urls.as_path(config.init))
         prompts = _by_role(prompt_digests, parts, start.prompts() if start else {})
@@ -207,7 +248,7 @@ class Run:
         with tempfile.TemporaryDirectory(prefix="rocjax-") as scratch:
             yield Path(scratch)
             write_text(self.folder / _UNFINISHED, "rocjax has not finished creating this run.\n")
-            for name in ("run.json", *sorted(_OWN - {"run.json"})):
+            for name in ("run.json", *sorted(_ENTRIES - {"run.json"})):
                 urls.remove(self.folder / name)
             for entry in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "run.json"):
                 urls.upload(entry, self.folder / entry.name)

@@ -14,11 +14,10 @@ from rocjax.support.devices.mesh import Devices, arrange
 from rocjax.support.errors import InputError, suggest
 from rocjax.support.files import PathLike
 from rocjax.support.urls import as_path, as_url, resolved
+from rocjax.training.config import Config, head_names
 from rocjax.training.runs.checkpoints import best_record
-from rocjax.training.runs.config import Config, head_names
 from rocjax.training.runs.folder import Run
-from rocjax.training.runs.identity import files_digest
-from rocjax.training.runs.trained import TrainedVerifier
+from rocjax.training.runs.trained import TrainedVerifier, files_digest
 from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.build import restore
 from rocjax.verifiers.execution.network import Network, weights_of
@@ -31,56 +30,53 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def load_verifier(
-    run_dir: PathLike,
-    head: str | None = None,
-    *,
-    verifier: Verifier | None = None,
-    text_form: str | None = None,
-    dtype: str | None = None,
-    shards: int | None = None,
-    logprob: bool = False,
-    max_length: int | None = None,
-    device: int | None = None,
-    step_reduce: str | None = None,
-    step_separator: str | None = None,
-    step_tag: str | None = None,
-    step_tokens: Sequence[str] | None = None,
-) -> TrainedVerifier:
-    """Load a model on this machine. `rocjax.load_verifier` describes the arguments."""
-    path = as_path(run_dir)
-    given = Config(  # checks them
-        readout="head",
-        dtype=dtype or "float32",
-        shards=1 if shards is None else shards,
-        max_length=PUBLISHED.max_length if max_length is None else max_length,
-    )
-    tokens = None if step_tokens is None else tuple(step_tokens)
-    steps = StepSettings(step_reduce, step_separator, step_tag, tokens)
-    single = _single_device(device, given.shards)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Loading:
+    """How to load a model on this machine. `rocjax.load_verifier` describes these settings."""
+
+    verifier: Verifier | None = None
+    text_form: str | None = None
+    dtype: str | None = None
+    shards: int | None = None
+    logprob: bool = False
+    max_length: int | None = None
+    device: int | None = None
+    step_reduce: str | None = None
+    step_separator: str | None = None
+    step_tag: str | None = None
+    step_tokens: Sequence[str] | None = None
+
+    @property
+    def steps(self) -> StepSettings:
+        tokens = None if self.step_tokens is None else tuple(self.step_tokens)
+        return StepSettings(self.step_reduce, self.step_separator, self.step_tag, tokens)
+
+    def over(self, config: Config) -> Config:
+        """Return the config with the dtype and length that are given. That also checks them."""
+        given = {"dtype": self.dtype, "max_length": self.max_length}
+        return dataclasses.replace(config, **{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
+
+    def arguments(self, *names: str) -> dict[str, Any]:
+        """These settings and those of steps, as `load_verifier` takes them."""
+        steps = {f"step_{name}": v for name, v in vars(self.steps).items() if v is not None}
+        return {name: getattr(self, name) for name in names} | steps
+
+
+def load_local(run_dir: PathLike, head: str | None = None, **settings: Any) -> TrainedVerifier:
+    """Load a run or a published model, with the settings of `Loading`."""
+    path, asked = as_path(run_dir), Loading(**settings)
+    shards = asked.over(Config(shards=asked.shards)).shards
+    single = _single_device(asked.device, shards or 1)
     # A frozen backbone is placed as it is built, on the default device if there is one.
     with jax.default_device(single.mesh.devices.item()) if single else nullcontext():
         if (run := Run(resolved(path))).exists:
-            if logprob:
-                raise InputError(f"{path} is a run, but log-probabilities need a language model.")
-            devices = single or _devices(run, shards and given.shards)
-            trained = load_run(
-                run,
-                head,
-                verifier,
-                dtype=dtype,
-                max_length=max_length,
-                devices=devices,
-                steps=steps,
-            )
-            _check_text_form(trained, text_form, path)
+            devices = single or _devices(run, shards)
+            trained = load_run(run, head, asked, devices=devices)
+            _check_text_form(trained, asked.text_form, path)
         else:
             _check_published(path, head)
-            devices = single or Devices.local(given.shards)
-            trained = _load_published(
-                run_dir, given, devices, text_form, logprob, max_length, steps
-            )
-    if max_length and (reader := _reader(trained)) and reader.max_length < max_length:
+            trained = _load_published(run_dir, asked, single or Devices.local(shards or 1))
+    if asked.max_length and (reader := _reader(trained)) and reader.max_length < asked.max_length:
         log.warning("%s has positions for only %d tokens.", trained.name, reader.max_length)
     return trained
 
@@ -107,56 +103,47 @@ def _check_published(path: Path, head: str | None) -> None:
         raise InputError(f"{path} is not a run, so it has no head {head!r}.")
 
 
-def _load_published(
-    source: PathLike,
-    given: Config,
-    devices: Devices,
-    text_form: str | None,
-    logprob: bool,
-    max_length: int | None,
-    steps: StepSettings,
-) -> TrainedVerifier:
+def _load_published(source: PathLike, asked: Loading, devices: Devices) -> TrainedVerifier:
     from rocjax.verifiers.transformer.build import language_model, published  # slow to import
 
     path, source = as_path(source), os.fspath(source)
+    asked = dataclasses.replace(asked, dtype=asked.dtype or "float32")
     options = dataclasses.replace(
-        PUBLISHED, text_form=text_form or "auto", dtype=given.dtype or "float32"
+        PUBLISHED, text_form=asked.text_form or "auto", dtype=str(asked.dtype)
     )
-    if not logprob:
-        model = published(source, options, max_length=max_length, steps=steps)
-    elif steps == StepSettings():
-        model = language_model(source, options, max_length=max_length)
+    if not asked.logprob:
+        model = published(source, options, max_length=asked.max_length, steps=asked.steps)
+    elif asked.steps == StepSettings():
+        model = language_model(source, options, max_length=asked.max_length)
     else:
         raise InputError(
             "Log-probabilities score no steps. Leave out logprob or the step settings."
         )
     network, weights = Network.of(model, 1, devices), devices.place_parameters(weights_of(model))
-    form, length = model.blueprint.reader.form, model.blueprint.options.max_length
-    config = dataclasses.replace(given, model=source, text_form=form, max_length=length)
-    if (own := model.blueprint.options).readout == "steps":
-        read = StepSettings(own.step_reduce, own.step_separator)
-        config = dataclasses.replace(read.over(config), readout="steps")
-    name, head = ("logprob", "logprob") if logprob else (path.resolve().name, "published")
-    arguments = {
-        "run_dir": str(path.resolve()) if path.exists() else source,
-        "text_form": text_form,
-        "dtype": given.dtype,
-        "logprob": logprob,
-        "max_length": max_length,
-        **_step_arguments(steps),
-    }
-    files = files_digest(model.blueprint.files)
+    blueprint, found = model.blueprint, model.blueprint.options
+    config = Config(
+        model=source,
+        tuning="full",
+        readout="head",
+        dtype=asked.dtype,
+        shards=asked.shards or 1,
+        text_form=blueprint.reader.form,
+        max_length=found.max_length,
+    )
+    if found.readout == "steps":
+        steps = StepSettings(found.step_reduce, found.step_separator)
+        config = dataclasses.replace(steps.over(config), readout="steps")
+    name, head = ("logprob", "logprob") if asked.logprob else (path.resolve().name, "published")
+    arguments = {"run_dir": str(path.resolve()) if path.exists() else source}
+    arguments |= asked.arguments("text_form", "dtype", "logprob", "max_length")
+    files = files_digest(blueprint.files)
     return TrainedVerifier(name, config, (head,), 0, {}, network, weights, {}, arguments, files)
-
-
-def _step_arguments(steps: StepSettings) -> dict[str, Any]:
-    return {f"step_{name}": value for name, value in vars(steps).items() if value is not None}
 
 
 def _devices(run: Run, shards: int | None) -> Devices:
     # Processes that train together restore together.
     if jax.process_count() > 1:
-        return Devices.all(shards or run.config().shards)
+        return Devices.all(shards or run.config().shards or 1)
     return Devices.local(shards or 1)
 
 
@@ -181,18 +168,17 @@ def _check_text_form(trained: TrainedVerifier, text_form: str | None, path: Path
 
 def load_run(
     run: Run,
-    head: str | None,
-    model: Verifier | None,
+    head: str | None = None,
+    asked: Loading = Loading(),
     *,
-    dtype: str | None = None,
-    max_length: int | None = None,
     devices: Devices | None = None,
     network: Network | None = None,
-    steps: StepSettings = StepSettings(),  # noqa: B008 (immutable)
 ) -> TrainedVerifier:
     """Load the best checkpoint. Training passes its `network`, whose frozen weights are placed."""
     config, history = run.config(), run.checkpoints.history()
-    heads = head_names(config)
+    heads, steps, model = head_names(config), asked.steps, asked.verifier
+    if asked.logprob:
+        raise InputError(f"{run.folder} is a run, but log-probabilities need a language model.")
     if head is not None and head not in heads:
         raise InputError(f"{run.folder} has no head {head!r}. {suggest(head, heads)}")
     if steps != StepSettings() and config.readout != "steps":
@@ -205,12 +191,7 @@ def load_run(
     if history[-1]["step"] != config.steps and not history[-1].get("finished"):
         reached = run.checkpoints.steps()[-1]
         log.warning("%s stopped at step %d of %d.", run.folder, reached, config.steps)
-    arguments: dict[str, Any] = {
-        "run_dir": str(run.folder),
-        "dtype": dtype,
-        "max_length": max_length,
-        **_step_arguments(steps),
-    }
+    arguments = {"run_dir": str(run.folder)} | asked.arguments("dtype", "max_length")
     arguments |= {"verifier": model} if config.model == CUSTOM else {}
     if model is None:
         if config.model == CUSTOM:
@@ -218,10 +199,8 @@ def load_run(
                 f"{run.folder} has a verifier class of its own: in Python, pass an instance as "
                 "load_verifier(run, verifier=...)."
             )
-        options = dataclasses.replace(
-            config, dtype=dtype or config.dtype, max_length=max_length or config.max_length
-        )
-        model = restore(options, run.verifier_folder, heads=len(heads), narrow=dtype is not None)
+        narrow = asked.dtype is not None
+        model = restore(asked.over(config), run.verifier_folder, heads=len(heads), narrow=narrow)
 
     best, name = best_record(history), head or heads[0]
     if best["step"] == 0:
@@ -246,6 +225,6 @@ def load_run(
         summary,
         network,
         weights,
-        {role: {*own, *responses.get(role, ())} for role, own in run.prompts().items()},
+        {role: {*prompts, *responses.get(role, ())} for role, prompts in run.prompts().items()},
         arguments,
     )

@@ -131,9 +131,9 @@ def check_progress(progress: Any, step: int, path: PathLike) -> None:
     for at, record in enumerate(records):
         values = {f"records.{at}.val_accuracy": record["val_accuracy"]}
         for name, head in record["heads"].items():
-            own = {"accuracy": head["accuracy"]}
-            own |= {f"bon.{n}": value for n, value in head.get("bon", {}).items()}
-            values |= {f"records.{at}.heads.{name}.{key}": value for key, value in own.items()}
+            shares = {"accuracy": head["accuracy"]}
+            shares |= {f"bon.{n}": value for n, value in head.get("bon", {}).items()}
+            values |= {f"records.{at}.heads.{name}.{key}": value for key, value in shares.items()}
         _check_shares(record, values, path)
         accuracies = [head["accuracy"] for head in record["heads"].values()]
         mean = sum(accuracies) / len(accuracies)

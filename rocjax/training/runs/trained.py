@@ -2,21 +2,27 @@
 
 import dataclasses
 import functools
+import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import xxhash
+from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
 from rocjax.pools.batching import map_batches
+from rocjax.pools.digests import settings_digest
 from rocjax.pools.overlap import seen_before, warn_seen
 from rocjax.pools.pool import Pool, Prompt, given_pool
 from rocjax.pools.score_notes import refuse_taken, score_columns, with_score_note
 from rocjax.support.errors import InputError
 from rocjax.support.tables import Table
-from rocjax.training.runs.config import Config
-from rocjax.training.runs.identity import head_identities
+from rocjax.training.config import Config
 from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.dense import DenseVerifier
 from rocjax.verifiers.execution.encoding import Encoded, encode_pools
@@ -25,6 +31,11 @@ from rocjax.verifiers.independence import check_while_scoring
 from rocjax.verifiers.step_verifier import StepScores, StepVerifier, combined
 
 T = TypeVar("T")
+
+RUN_KEY = "rocjax_run"
+"""Where an export's config records its run's weights, and the files for which that holds."""
+
+_PLACEMENT = ("shards", "run_dir", "device")
 
 
 class _Batch(NamedTuple):
@@ -69,7 +80,7 @@ class TrainedVerifier:
 
     @functools.cached_property
     def _identities(self) -> tuple[dict[str, Any], ...]:
-        return head_identities(self)
+        return _head_identities(self)
 
     def score(self, prompt: Prompt | None, responses: Sequence[Any]) -> NDArray[np.float64]:
         """Score the responses to one prompt.
@@ -117,17 +128,18 @@ class TrainedVerifier:
         names = score_columns(name, self.heads)
         return self._in_batches(lambda batch: self._with_scores(batch, name, names), pools)
 
+    def _encode(self, pools: list[Pool]) -> _Batch:
+        return _Batch(pools, encode_pools(self.model, pools))
+
     def _in_batches(self, work: Callable[[_Batch], list[T]], pools: Sequence[Pool]) -> list[T]:
-        model = self.model
-
-        def encode(batch: list[Pool]) -> _Batch:
-            return _Batch(batch, encode_pools(model, batch))
-
         def checked_work(batch: _Batch) -> list[T]:
+            model = self.model
             check_while_scoring(self._network, self._weights, model, batch.pools, self._checked)
             return work(batch)
 
-        return list(map_batches(checked_work, pools, "scoring", encode))
+        if isinstance(pools, _Batch):  # `rocjax score` encodes ahead itself.
+            return checked_work(pools)
+        return list(map_batches(checked_work, pools, "scoring", self._encode))
 
     def _with_scores(self, batch: _Batch, name: str, columns: Sequence[str]) -> list[Pool]:
         model, pools = self.model, batch.pools
@@ -140,17 +152,17 @@ class TrainedVerifier:
                 seen_in[at] = seen_in[at] or role
         if isinstance(model, StepVerifier):
             found = list(self._network.score_steps(self._weights, batch.encoded))
-            heads = self._finite(pools, [combined(own, len(columns)) for own in found])
+            heads = self._finite(pools, [combined(steps, len(columns)) for steps in found])
             pools = [
-                _with_steps(pool, model.steps_of(pool), columns, own)
-                for pool, own in zip(pools, found, strict=True)
+                _with_steps(pool, model.steps_of(pool), columns, steps)
+                for pool, steps in zip(pools, found, strict=True)
             ]
         else:
             heads = self._score_heads(batch)
         scored = []
-        for pool, own, seen in zip(pools, heads, seen_in, strict=True):
+        for pool, by_head, seen in zip(pools, heads, seen_in, strict=True):
             note = {"reads": list(self._columns), "seen_in": seen}
-            for column, scores, identity in zip(columns, own.T, self._identities, strict=True):
+            for column, scores, identity in zip(columns, by_head.T, self._identities, strict=True):
                 pool = pool.with_scores(column, scores)
                 pool = with_score_note(pool, column, **note, identity=identity)
             scored.append(pool)
@@ -162,8 +174,8 @@ class TrainedVerifier:
     def _finite(
         self, pools: list[Pool], scores: list[NDArray[np.float64]]
     ) -> list[NDArray[np.float64]]:
-        for pool, own in zip(pools, scores, strict=True):
-            if not np.isfinite(own).all():
+        for pool, by_head in zip(pools, scores, strict=True):
+            if not np.isfinite(by_head).all():
                 raise InputError(f"{pool.origin}: {self.name} gave a score that is not finite.")
         return scores
 
@@ -191,9 +203,81 @@ def _with_steps(
 ) -> Pool:
     added = {
         column: [
-            [None if math.isnan(score) else score for score in own.steps[:, head].tolist()]
-            for own in found
+            [None if math.isnan(score) else score for score in response.steps[:, head].tolist()]
+            for response in found
         ]
         for head, column in enumerate(columns)
     }
     return dataclasses.replace(pool, steps=steps, step_scores={**pool.step_scores, **added})
+
+
+def _head_identities(verifier: TrainedVerifier) -> tuple[dict[str, Any], ...]:
+    """For each head, what decides its scores beyond rounding.
+
+    A run, a moved copy and its export are alike in any dtype. Plans and pools store these values,
+    so they must never change.
+    """
+    blueprint, reading = getattr(verifier.model, "blueprint", None), {}
+    if blueprint:
+        reader = blueprint.reader
+        reading = {"text_form": reader.form, "max_length": reader.max_length}
+        if blueprint.options.readout == "steps":
+            reading |= {"step_separator": reader.separator, "step_tag": reader.tag}
+            reading["step_reduce"] = blueprint.options.step_reduce
+        if verifier._files_digest:
+            return ({"weights": _published_weights(verifier, blueprint.config), **reading},)
+    # The weights that a run leaves frozen are those of the model that it started from.
+    facts = (
+        _run_weights(verifier),
+        verifier._columns,
+        blueprint and (blueprint.name, blueprint.commit),
+    )
+    return tuple(
+        {"weights": settings_digest([facts, head])[:16], **reading}
+        for head in range(len(verifier.heads))
+    )
+
+
+def _run_weights(verifier: TrainedVerifier) -> str:
+    # A transformer that only scores may hold its matrices in bfloat16.
+    digest, rounded = xxhash.xxh3_128(), hasattr(verifier.model, "blueprint")
+    for _, weight in sorted(verifier._weights.items()):
+        if isinstance(weight, jax.Array) and not weight.is_fully_addressable:
+            weight = multihost_utils.process_allgather(weight, tiled=True)
+        dtype = jnp.bfloat16 if rounded and weight.ndim > 1 else np.float32
+        digest.update(np.asarray(weight).astype(dtype).tobytes())
+    return digest.hexdigest()
+
+
+def _published_weights(verifier: TrainedVerifier, config: Mapping[str, Any]) -> str:
+    files, arguments = verifier._files_digest, verifier._arguments
+    run = config.get(RUN_KEY)
+    # Another trainer keeps the key when it tunes an export further.
+    weights = run["weights"] if isinstance(run, dict) and run.get("files") == files else files
+    if arguments.get("logprob") or arguments.get("step_tokens"):
+        return settings_digest([weights, arguments["logprob"], arguments.get("step_tokens")])[:16]
+    return str(weights)
+
+
+def files_digest(files: Iterable[Path]) -> str:
+    """A name for the bytes of some files."""
+    digest = xxhash.xxh3_64()
+    for path in files:
+        with path.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)  # type: ignore[arg-type, return-value]
+    return digest.hexdigest()
+
+
+def identity(verifier: TrainedVerifier) -> dict[str, Any]:
+    """Return JSON values that change with its weights, text or settings, but not its path."""
+    settings = dataclasses.asdict(verifier.config) | dict(verifier._arguments)
+    blueprint = getattr(verifier.model, "blueprint", None)
+    described = (
+        {name: value for name, value in settings.items() if name not in _PLACEMENT},
+        verifier.model.encoding_key(),
+        blueprint and blueprint.config,
+    )
+    return {
+        "weights": verifier._identities[0]["weights"],
+        "settings": settings_digest(ascii(described)),
+    }

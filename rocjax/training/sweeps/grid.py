@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 from rocjax.support.errors import InputError
 from rocjax.support.files import PathLike
 from rocjax.support.settings import check_options, from_mapping, option, read_mapping
-from rocjax.training.runs.config import Config
+from rocjax.training.config import Config
 
 START = "start"
 """The variant's name in the row of the shared start."""
@@ -94,7 +94,7 @@ class Sweep:
         for variant, settings in (self.variants or {"": {}}).items():
             for point in _combinations(self.grid):
                 configs = [
-                    from_mapping(Config, {**self.train, **settings, **point, **tuned}, "a run")
+                    Config._of({**self.train, **settings, **point, **tuned}, "a run")
                     for tuned in self._tunings()
                 ]
                 setting = words({key: value for key, value in point.items() if key != "objective"})
@@ -103,7 +103,7 @@ class Sweep:
 
     def _start_arms(self) -> list[Arm]:
         """The arm of the shared start, if there is one."""
-        config = from_mapping(Config, {**self.train, **self.start}, "start") if self.start else None
+        config = Config._of({**self.train, **self.start}, "start") if self.start else None
         return [Arm(START, "", [config])] if config else []
 
     def _tunings(self) -> list[dict[str, Any]]:

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from rocjax.pools.pool import Pool
 from rocjax.support.errors import InputError
 from rocjax.support.files import atomic, claim_output, write_text
+from rocjax.training.config import ResolvedConfig, head_names, target_of
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss, parse_budget
 from rocjax.training.runs.checkpoints import Record, merit
-from rocjax.training.runs.config import ResolvedConfig, head_names, target_of
 from rocjax.training.runs.folder import Run
 from rocjax.training.start import starting_model
 from rocjax.training.step import Diverged

@@ -10,6 +10,7 @@ import dataclasses
 import hashlib
 import json
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
@@ -19,8 +20,8 @@ from typing_extensions import TypedDict  # pydantic needs this one before Python
 from rocjax.evaluation.sweep_scores import MARKER
 from rocjax.support.files import write_json
 from rocjax.support.schema import closed, read_checked
+from rocjax.training.config import Config
 from rocjax.training.recipe import Hardware
-from rocjax.training.runs.config import Config
 
 log = logging.getLogger(__name__)
 
@@ -85,8 +86,12 @@ class SweepFormat(NamedTuple):
             write_json(folder / _RECIPE, stored)
         (folder / "finished").mkdir(exist_ok=True)
 
-    def job_key(self, asked: Config, resolved: Config, facts: list[object]) -> str:
-        """Digest a job's settings and other facts. `asked` has those of the user and the recipe."""
+    def job_key(
+        self, asked: Config, resolved: Config, shared: Mapping[str, object], facts: list[object]
+    ) -> str:
+        """Digest a job's settings and other facts. `asked` has those of the user and the recipe,
+        and `shared` is the sweep's `train` as it was written.
+        """
         deciding = resolved if self.version >= 2 else asked
         settings = {
             name: value
@@ -94,5 +99,9 @@ class SweepFormat(NamedTuple):
             if (name, getattr(deciding, name)) not in _BEFORE_THEY_EXISTED.items()
         }
         settings["pool_size"] = deciding.pool_size  # The first release had no default.
+        # It had a number where these are now None, and one more setting.
+        settings["shards"] = resolved.shards or 1
+        settings["micro_batch_tokens"] = resolved.micro_batch_tokens or 2048
+        settings["kept_micro_batches"] = shared.get("kept_micro_batches", 0)
         text = json.dumps([settings, *facts, *_FIRST_RELEASE], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]

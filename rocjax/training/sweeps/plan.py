@@ -12,21 +12,13 @@ from rocjax.pools.splits import hold_out, shuffled_queries, split
 from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import chained
 from rocjax.support.errors import InputError
+from rocjax.training.config import Config, ResolvedConfig, check_paths, with_defaults
 from rocjax.training.data import check_pool_sizes, check_pools, divided, spread_sample, with_target
-from rocjax.training.large_pools import with_bounded_step
 from rocjax.training.loss import Loss, parse_budget
+from rocjax.training.migrations import WITHOUT_RECIPE
 from rocjax.training.objectives import Objectives
-from rocjax.training.recipe import with_recipe
-from rocjax.training.runs.config import (
-    WITHOUT_RECIPE,
-    Config,
-    ResolvedConfig,
-    check_paths,
-    resolve,
-    with_defaults,
-)
-from rocjax.training.runs.data import DataUse
-from rocjax.training.runs.folder import Run
+from rocjax.training.recipe import resolve, with_bounded_step, with_recipe
+from rocjax.training.runs.folder import DataUse, Run
 from rocjax.training.start import adopt_settings, initial_run
 from rocjax.training.sweeps.grid import Arm, Sweep, words
 from rocjax.training.sweeps.job import Job, JobPools
@@ -133,7 +125,8 @@ class Planner:
             seeded = dataclasses.replace(resolved, seed=seed)
             # The start counts by its key and not its path, so that the folder can be moved.
             keyed = dataclasses.replace(seeded, init=start.key) if start else seeded
-            key = self.format.job_key(asked, keyed, [digest, self.budgets, *weights, *code.facts])
+            facts = [digest, self.budgets, *weights, *code.facts]
+            key = self.format.job_key(asked, keyed, self.grid.train, facts)
             place = ({"fold": fold} if self.grid.folds else {}) | {"seed": seed}
             label = f"{arm} {words(tuned | place)}"
             jobs.append(Job(seeded, pools, self.budgets, self.folder, key, label, tuned, code))
@@ -147,7 +140,7 @@ class Planner:
         if hardware:
             queries = len(self.folds[0][0]) * (1 if self._val else 1 - config.val_share)
             config = with_recipe(config, round(queries), hardware, download=True)
-        config = with_defaults(config, WITHOUT_RECIPE)
+        config = with_defaults(config, **WITHOUT_RECIPE)
         resolved = with_bounded_step(resolve(config, self._pools), self._widest, objectives)
         loss = Loss.of(resolved, objectives)  # What the target rules out is refused at once.
         if hardware:

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 from rocjax.support.errors import InputError
+from rocjax.training.config import Config, head_names
 from rocjax.training.objectives import LossFunction, Objective, named_objectives
-from rocjax.training.runs.config import Config, head_names
 from rocjax.training.sweeps.fingerprint import fingerprint
 from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.options import VerifierOptions, kind_of

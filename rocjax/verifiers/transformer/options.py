@@ -4,10 +4,12 @@ import dataclasses
 from typing import TypeVar
 
 from rocjax.support.errors import InputError
-from rocjax.support.settings import Automatic, check_options, option
+from rocjax.support.settings import check_options, option
 from rocjax.verifiers.transformer.readout_kinds import READOUTS
 
 TINY_HEAD_WIDTH = 32
+CPU_TOKENS = 2048
+"""The usual size of a micro-batch on a CPU."""
 DTYPES = ("float32", "bfloat16")
 STEP_REDUCTIONS = ("min", "product", "mean", "last")
 LIKELIHOOD_READOUTS = tuple(name for name, kind in READOUTS.items() if kind.likelihood)
@@ -28,7 +30,8 @@ class TransformerOptions:
 
     tuning: str = option(
         "full",
-        "what a pretrained model trains: full (all), lora, or frozen (only the head)",
+        "what a pretrained model trains: full (all), lora, or frozen (only the head) "
+        "(default: full)",
         choices=("full", "lora", "frozen"),
     )
     readout: str = option(
@@ -99,10 +102,10 @@ class TransformerOptions:
     text_form: str = option(
         "auto", f"the text that a transformer reads: {TEXT_FORM_HELP}", choices=TEXT_FORMS
     )
-    micro_batch_tokens: int = option(
-        Automatic(2048),
-        "most tokens in one call of a transformer, on each device; unless it is given, it follows "
-        "the device, its memory and the texts",
+    micro_batch_tokens: int | None = option(
+        None,
+        "most tokens in one call of a transformer, on each device (default: by the device, its "
+        "memory and the texts)",
         least=8,
     )
     revision: str | None = option(None, "branch, tag or commit of a model on the Hub")

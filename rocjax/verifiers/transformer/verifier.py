@@ -11,11 +11,10 @@ from jax.sharding import Mesh
 
 from rocjax.pools.pool import Pool
 from rocjax.support.files import write_json
-from rocjax.support.settings import Automatic
 from rocjax.verifiers.base import MicroBatch, Stage, Verifier, bucket
 from rocjax.verifiers.transformer.arranging import Widths
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
-from rocjax.verifiers.transformer.options import TransformerOptions
+from rocjax.verifiers.transformer.options import CPU_TOKENS, TransformerOptions
 from rocjax.verifiers.transformer.packing import Rows, Texts, pack
 from rocjax.verifiers.transformer.readout import AUXILIARY, Readout
 from rocjax.verifiers.transformer.record import RECORD_FILE, RECORD_VERSION
@@ -69,12 +68,12 @@ class Blueprint:
 
     def row_tokens(self, pools: Sequence[Texts] = ()) -> int:
         """Return `micro_batch_tokens`, or if it was not given, what suits scoring these texts."""
-        if not isinstance(tokens := self.options.micro_batch_tokens, Automatic):
+        if tokens := self.options.micro_batch_tokens:
             return tokens
         if jax.default_backend() == "gpu":
             return GPU_TOKENS
         longest = max((len(item.ids) for pool in pools for item in pool), default=0)
-        return max(int(tokens), min(bucket(_TEXTS_IN_A_ROW * longest), GPU_TOKENS))
+        return max(CPU_TOKENS, min(bucket(_TEXTS_IN_A_ROW * longest), GPU_TOKENS))
 
     def widths_up_to(self, tokens: int) -> Widths:
         """Return the widths of the rows of micro-batches of this size."""

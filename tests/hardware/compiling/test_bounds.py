@@ -9,7 +9,7 @@ import rocjax
 from rocjax.hardware.compiling import estimate, steps
 from rocjax.hardware.compiling.advice import to_fit
 from rocjax.hardware.compiling.targets import parse_target
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.build import build
 
 WIDTH, TOKENS = 32, 64

@@ -17,7 +17,7 @@ from rocjax.support.errors import InputError
 from rocjax.training import step
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.build import build
 from rocjax.verifiers.transformer import logprob
 from rocjax.verifiers.transformer.export import write_model

@@ -14,7 +14,7 @@ from rocjax.pools import arithmetic_pools
 from rocjax.support.devices.mesh import Devices, arrange
 from rocjax.training import loop, step
 from rocjax.training.loss import Loss
-from rocjax.training.runs.config import resolve
+from rocjax.training.recipe import resolve
 from rocjax.verifiers.build import build
 from rocjax.verifiers.execution.network import weights_of
 

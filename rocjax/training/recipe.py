@@ -64,6 +64,7 @@ _RESPONSES_PER_DRAW = 2  # a step takes at least this many times the N that it t
 _SMALLEST_BATCH, _LARGEST_BATCH, _MEASURED_BATCH = 6, 64, 48  # pools
 _STEPS_IN_AN_EPOCH = 200
 _FEWEST_VAL_QUERIES = 32
+_FEW_QUERIES = 1000
 
 
 class Hardware(NamedTuple):
@@ -95,6 +96,9 @@ def with_recipe(config: Config, queries: int, hardware: Hardware, *, download: b
     if not kind.tuned:
         return config
 
+    is_brief = config.max_seconds and not hardware.accelerator and queries <= _FEW_QUERIES
+    if is_brief and kind.pretrained and config.readout == "likelihood":
+        config = with_defaults(config, tuning="lora")  # It beat full tuning there.
     chooses_warmup = config.lm_warmup is None
     config = _with_first_stage(config, trained_readout)
     config = _with_length(config, queries, hardware)

@@ -141,7 +141,7 @@ def test_bfloat16_is_used_where_the_device_has_it(chosen, device, dtype):
 
 @pytest.mark.parametrize("step_seconds", [0.1, 4, 12])
 def test_under_a_time_limit_both_stages_run_and_anneal_at_any_speed(chosen, step_seconds):
-    config = chosen(queries=504, hardware=CPU, max_seconds=600)
+    config = chosen(queries=504, hardware=CPU, max_seconds=600, tuning="full")
     assert_has(config, batch_size=6, steps=168, eval_every=84, val_queries=32)
     seconds, rates = 10.0, {True: [], False: []}
     while (at := schedule.position(config, sum(map(len, rates.values())), seconds)) < config.steps:
@@ -153,6 +153,14 @@ def test_under_a_time_limit_both_stages_run_and_anneal_at_any_speed(chosen, step
     assert max(warmup) == pytest.approx(2e-4, rel=0.05) and warmup[-1] < 2e-5
     assert len(ranking) >= 2 and ranking[-1] < max(ranking) / 2 < config.learning_rate
     assert seconds < 600 + 3 * step_seconds
+
+
+def test_a_brief_run_on_a_cpu_gets_lora(chosen):
+    brief = {"queries": 504, "hardware": CPU, "max_seconds": 600}
+    assert chosen(**brief) == chosen(**brief, tuning="lora")
+    others = {"hardware": GPU, "queries": 5000, "max_seconds": None, "readout": "head"}
+    for name, value in (others | {"tuning": "full", "model": "tiny"}).items():
+        assert chosen(**brief | {name: value}).tuning == "full", name
 
 
 def test_the_forecast_leaves_out_compiling_and_counts_the_dearer_steps(chosen, caplog):
@@ -193,3 +201,14 @@ def test_a_sweep_keeps_its_recipe_on_other_devices(decoder, sums, tmp_path, monk
     assert [job.config.dtype for job in jobs] == ["bfloat16", "bfloat16", "float32"]
     assert jobs[0].key == jobs[1].key != jobs[2].key
     assert_has(jobs[0].config, readout="likelihood", lm_warmup=0.5)
+
+
+def test_an_earlier_sweep_keeps_full_tuning(decoder, sums, tmp_path, monkeypatch):
+    jobs, grid = [], rocjax.Sweep(train={"model": decoder, "max_seconds": 60})
+    monkeypatch.setattr(sweeping, "_execute", lambda planned, _: jobs.extend(planned))
+    (marker := tmp_path / "earlier" / ".rocjax-sweep").mkdir(parents=True)
+    (marker / "recipe.json").write_text(json.dumps({"version": 1, "hardware": CPU._asdict()}))
+    for folder in ("earlier", "new"):
+        rocjax.sweep(sums, tmp_path / folder, grid)
+    assert [job.config.tuning for job in jobs] == ["full", "lora"]
+    assert jobs[0].key != jobs[1].key

@@ -3,7 +3,8 @@
 | Format | What it added |
 | 0 | Nothing is recorded. Runs have no recipe, and may validate on training queries. |
 | 1 | recipe.json has the hardware for which the recipe is chosen. |
-| 2 | A job's key also follows the defaults that the data and the model decide. |
+| 2 | A job's key also follows the defaults that the data and the model decide. The recipe may
+      choose LoRA. |
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from typing_extensions import TypedDict  # pydantic needs this one before Python
 from rocjax.evaluation.sweep_scores import MARKER
 from rocjax.support.files import write_json
 from rocjax.support.schema import closed, read_checked
-from rocjax.training.config import Config
+from rocjax.training.config import Config, with_defaults
 from rocjax.training.recipe import Hardware
 
 log = logging.getLogger(__name__)
@@ -85,6 +86,10 @@ class SweepFormat(NamedTuple):
             stored = {"version": self.version, "hardware": self.hardware._asdict()}
             write_json(folder / _RECIPE, stored)
         (folder / "finished").mkdir(exist_ok=True)
+
+    def as_begun(self, config: Config) -> Config:
+        """Fix the settings for which the recipe has changed since."""
+        return config if self.version >= 2 else with_defaults(config, tuning="full")
 
     def job_key(
         self, asked: Config, resolved: Config, shared: Mapping[str, object], facts: list[object]

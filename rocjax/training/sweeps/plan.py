@@ -139,7 +139,9 @@ class Planner:
         config = dataclasses.replace(config, target_from=self._target(named).name)
         if hardware:
             queries = len(self.folds[0][0]) * (1 if self._val else 1 - config.val_share)
-            config = with_recipe(config, round(queries), hardware, download=True)
+            config = with_recipe(
+                self.format.as_begun(config), round(queries), hardware, download=True
+            )
         config = with_defaults(config, **WITHOUT_RECIPE)
         resolved = with_bounded_step(resolve(config, self._pools), self._widest, objectives)
         loss = Loss.of(resolved, objectives)  # What the target rules out is refused at once.

@@ -31,7 +31,7 @@ class TransformerOptions:
     tuning: str = option(
         "full",
         "what a pretrained model trains: full (all), lora, or frozen (only the head) "
-        "(default: full)",
+        "(default: full, and lora for the likelihood on a CPU with max_seconds and few queries)",
         choices=("full", "lora", "frozen"),
     )
     readout: str = option(

@@ -17,6 +17,7 @@ from rocjax.evaluation.figures.style import safe_label, save_figure, series_styl
 from rocjax.evaluation.report.page import Picture, Section
 from rocjax.evaluation.result import Evaluation, evaluate
 from rocjax.evaluation.statistics.findings import check_data
+from rocjax.evaluation.statistics.measured import measured_pools
 from rocjax.evaluation.sweep_scores import POOLS, ScoredSweep
 from rocjax.pools import Pool
 from rocjax.pools.score_notes import with_score_note
@@ -248,7 +249,7 @@ class SweepResult:
             data["true_base_rate"] = self.on_labels._base_rate
             for name, true in self.on_labels.metrics["rows"].items():
                 rows[name] |= {"true_accuracy": true["accuracy"], "true_minus": true["minus"]}
-        if findings := check_data(self.pools, target=self.target):
+        if findings := check_data(measured_pools(self.pools, self.target), [], self.target):
             data["findings"] = [
                 {"kind": found.kind, "message": found.message, "advice": found.advice}
                 for found in findings

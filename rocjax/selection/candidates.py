@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +21,8 @@ _EVERY_N = 1024  # up to which every number of draws is a candidate
 _ALPHAS = (0.125, 0.25, 0.5, 1, 2, 4)  # in standard deviations of a pool's scores
 _CONFIDENCES = (0.75, 0.8, 0.85, 0.88, 0.9, 0.93, 0.95, 0.965, 0.98, 0.99, 0.995, 0.999)
 
-
-class Grid(NamedTuple):
-    """Rules of one kind, for one verifier or none, and their values."""
-
-    verifier: str | None
-    rules: list[Rule]
-    values: Values
+Grid = tuple[str | None, list[Rule], Values]
+"""A verifier or none, rules of one kind, and their values."""
 
 
 def grids(
@@ -44,10 +38,10 @@ def grids(
     draws, caps = _draws(cap), _caps(cap)
     for verifier in verifiers:
         ranked = RankedPools(pools, verifier, tokens, target)
-        thresholds = _thresholds(pools, verifier)
-        yield Grid(verifier, [Rule(n) for n in draws.tolist()], ranked.best_of(draws))
+        thresholds = _levels(np.concatenate([p.column(verifier) for p in pools]), _THRESHOLDS)
+        yield verifier, [Rule(n) for n in draws.tolist()], ranked.best_of(draws)
         if rules := [Rule(most, level) for level in thresholds for most in caps]:
-            yield Grid(verifier, rules, ranked.capped_rs(thresholds, caps))
+            yield verifier, rules, ranked.capped_rs(thresholds, caps)
     if answers is None:
         return
     orders = Orders(pools, answers, cap, tokens, most_orders=_MAX_ORDERS, seed=seed, target=target)
@@ -64,9 +58,7 @@ def _vote_grids(orders: Orders, vote: Vote, verifier: str | None, cap: int) -> I
     runs, caps = VoteRuns(orders, vote, verifier, _CONFIDENCES), _caps(cap)
     base = Rule(1, vote=vote.kind, alpha=vote.alpha, quantiles=vote.quantiles)
     draws = _draws(cap)
-    yield Grid(
-        verifier, [dataclasses.replace(base, cap=n) for n in draws.tolist()], runs.fixed(draws)
-    )
+    yield verifier, [dataclasses.replace(base, cap=n) for n in draws.tolist()], runs.fixed(draws)
     stops: list[tuple[float | None, float | None]] = [(None, level) for level in _CONFIDENCES]
     if vote.kind == "combined" and caps:
         # The supports that runs have after a few draws and after many, so that costs vary widely.
@@ -77,11 +69,7 @@ def _vote_grids(orders: Orders, vote: Vote, verifier: str | None, cap: int) -> I
         for (threshold, confidence), most in itertools.product(stops, caps)
     ]
     if rules:
-        yield Grid(verifier, rules, runs.early(stops, caps))
-
-
-def _thresholds(pools: Sequence[Pool], verifier: str) -> Floats:
-    return _levels(np.concatenate([pool.column(verifier) for pool in pools]), _THRESHOLDS)
+        yield verifier, rules, runs.early(stops, caps)
 
 
 def _levels(values: Floats, most: int) -> Floats:

@@ -16,6 +16,7 @@ EXACT_LEVEL = 0.9
 RESAMPLES = 2000
 UNBOUNDED = (-math.inf, math.inf)
 _BLOCK = 2_000_000
+_MOST_KEPT = 20_000  # queries, whose resamples take 40 MB
 _ROUNDING = 1e-6  # of values that were computed in float32
 
 
@@ -104,13 +105,8 @@ def paired_interval(
     Returns:
         The mean difference and its bounds, each a number or of shape `[...]`.
     """
-    return mean_interval(
-        _difference(first, second),
-        level=level,
-        bounds=_gap_bounds(bounds),
-        seed=seed,
-        groups=groups,
-    )
+    sides = _per_query(first)[None], _per_query(second)[None]
+    return paired_seeds_interval(*sides, level=level, bounds=bounds, seed=seed, groups=groups)
 
 
 def seeds_interval(
@@ -170,9 +166,12 @@ def paired_seeds_interval(
         The mean difference and its bounds, each a number or of shape `[...]`.
     """
     a, b = _by_seed(first), _by_seed(second)
-    _difference(a[0], b[0])
-    terms = [a - b] if len(a) == len(b) else [a, -b]
-    return _with_seeds(terms, level, _gap_bounds(bounds), seed, groups)
+    if a.shape[1:] != b.shape[1:]:
+        raise InputError(
+            f"Paired values need one shape, but these have {a.shape[1:]} and {b.shape[1:]}."
+        )
+    terms, reach = [a - b] if len(a) == len(b) else [a, -b], bounds[1] - bounds[0]
+    return _with_seeds(terms, level, (-reach, reach), seed, groups)
 
 
 def seeds_note(counts: Iterable[int]) -> str:
@@ -220,11 +219,6 @@ def _seed_margin(values: NDArray[np.float64], level: float) -> NDArray[np.float6
         - scipy.special.ndtri(tail) ** 2 * interaction
     )
     return np.sqrt(np.maximum(extra, 0))
-
-
-def _gap_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
-    """The range of a difference of two values that lie within `bounds`."""
-    return bounds[0] - bounds[1], bounds[1] - bounds[0]
 
 
 def exact_interval(correct: ArrayLike, runs: ArrayLike, *, level: float = EXACT_LEVEL) -> Interval:
@@ -329,13 +323,6 @@ def _sums(rows: NDArray[np.float64], groups: ArrayLike | None) -> NDArray[np.flo
     return sums
 
 
-def _difference(first: ArrayLike, second: ArrayLike) -> NDArray[np.float64]:
-    a, b = _per_query(first), _per_query(second)
-    if a.shape != b.shape:
-        raise InputError(f"Paired values need one shape, but these have {a.shape} and {b.shape}.")
-    return a - b
-
-
 def _tail(level: float) -> float:
     if not 0 < level < 1:
         raise InputError(f"level is {level}, but it must lie between 0 and 1, as 0.95 does.")
@@ -348,22 +335,24 @@ def _blocks(queries: int) -> Iterator[int]:
     return (min(rows, RESAMPLES - start) for start in range(0, RESAMPLES, rows))
 
 
-def resample_counts(queries: int, seed: int) -> Iterable[NDArray[np.float64]]:
-    """Give blocks of `[resamples, queries]`: how often each query appears in each resample."""
-    return (_kept_counts if queries * RESAMPLES <= _BLOCK else _drawn_counts)(queries, seed)
+def resample_counts(queries: int, seed: int) -> Iterator[NDArray[np.float64]]:
+    """Yield blocks of `[resamples, queries]`: how often each query appears in each resample."""
+    blocks = (_kept_counts if queries <= _MOST_KEPT else _drawn_counts)(queries, seed)
+    return (block.astype(np.float64) for block in blocks)
 
 
 @functools.lru_cache(maxsize=2)
-def _kept_counts(queries: int, seed: int) -> tuple[NDArray[np.float64], ...]:
+def _kept_counts(queries: int, seed: int) -> tuple[NDArray[np.uint8], ...]:
     """Drawing takes longer than an interval, and an evaluation asks for the same draws often."""
     return tuple(_drawn_counts(queries, seed))
 
 
-def _drawn_counts(queries: int, seed: int) -> Iterator[NDArray[np.float64]]:
+def _drawn_counts(queries: int, seed: int) -> Iterator[NDArray[np.uint8]]:
     rng = np.random.default_rng(seed)
     for rows in _blocks(queries):
         draws = rng.integers(0, queries, (rows, queries), np.int32)
-        yield np.array([np.bincount(row, minlength=queries) for row in draws], dtype=np.float64)
+        # Each query is drawn once on average, so its count fits a byte.
+        yield np.array([np.bincount(row, minlength=queries) for row in draws], dtype=np.uint8)
 
 
 def _shaped(shape: tuple[int, ...], *parts: Any) -> Interval:

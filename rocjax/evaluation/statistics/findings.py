@@ -4,11 +4,10 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rocjax.evaluation.statistics.measured import MeasuredPool, MeasuredPools, measured_pools
+from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.queries import flatten_pools, rank_pools
 from rocjax.evaluation.statistics.scaling import scaling_faults
 from rocjax.pools import Pool
@@ -48,12 +47,8 @@ class Finding:
         return f"{self.message} {self.advice}"
 
 
-def check_data(
-    pools: Sequence[Pool], verifiers: Sequence[str] = (), target: Target | None = None
-) -> list[Finding]:
+def check_data(pools: MeasuredPools, verifiers: Sequence[str], target: Target) -> list[Finding]:
     """Check the pools, and where these score columns came from."""
-    target = target or Target.of(pools)
-    pools = _measured(pools, target)
     found = [*_repeats(pools), *(_base_rate(pools) if target.kind == "labels" else ())]
     found += [*_unfinished(pools), *_few_distinct(pools)]
     for name in verifiers:
@@ -64,11 +59,10 @@ def check_data(
 
 
 def check_scaling(
-    pools: Sequence[Pool], verifiers: Sequence[str], n: int, target: Target | None = None
+    pools: MeasuredPools, verifiers: Sequence[str], n: int, target: Target
 ) -> Iterator[Finding]:
     """Check each verifier at Best-of-`n`, and a run also at the N that it was trained for."""
-    target = target or Target.of(pools)
-    pools, scope = _measured(pools, target), ""
+    scope = ""
     if (groups := query_groups(pools)) is not None:  # The check takes its pools for independent.
         pools = [pools[i] for i in np.unique(groups, return_index=True)[1]]
         scope = ", on the first row of each prompt"
@@ -80,10 +74,6 @@ def check_scaling(
         faults = (scaling_faults(ranking, n, noun=target.noun, values=rewards) for n in budgets)
         for fault in dict.fromkeys(itertools.chain(*faults)):
             yield Finding(POOR_SCALING, f"{name} {fault}{scope}.", _SCALING_ADVICE, name)
-
-
-def _measured(pools: Sequence[Any], target: Target) -> MeasuredPools:
-    return pools if isinstance(pools[0], MeasuredPool) else measured_pools(pools, target)
 
 
 def usable_verifiers(verifiers: Sequence[str], findings: Sequence[Finding]) -> list[str]:

@@ -159,12 +159,9 @@ class _Measurement:
         # Each run starts from the same seed, so that adding one changes no other's numbers.
         rng, split_rng = np.random.default_rng(settings.seed).spawn(2)
         data, ranking = flatten_pools(self.pools, name), rank_pools(self.pools, name)
-        values = [
-            *methods.best_of_n(data, ranking, budgets, rng),
-            *methods.per_query_rs(data, ranking, budgets, rng),
-            *methods.shared_threshold_rs(data, ranking, budgets, settings.cap, rng),
-            *methods.votes("weighted_vote", data, self.answers, budgets, rng),
-        ]
+        values = list(
+            methods.with_verifier(data, ranking, self.answers, budgets, settings.cap, rng)
+        )
         fixed = list(fixed_thresholds(data, ranking, settings.thresholds, settings.cap, rng))
         return _Run(
             values, fixed, prediction.predict_halves(data, budgets, split_rng, settings.seed)

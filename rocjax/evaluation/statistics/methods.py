@@ -88,7 +88,24 @@ class PerQuery:
     share_at_higher: float | None = None
 
 
-def best_of_n(
+def with_verifier(
+    data: FlatPools,
+    ranking: Ranking,
+    answers: Answers | None,
+    budgets: Sequence[int],
+    cap: int,
+    rng: Generator,
+) -> Iterator[PerQuery]:
+    """Every method that uses a verifier. Two tiers need labels, to tell which queries are hard."""
+    yield from _best_of_n(data, ranking, budgets, rng)
+    yield from _per_query_rs(data, ranking, budgets, rng)
+    for method in ("one_threshold_rs", "two_tier_rs")[: 1 if data.graded else 2]:
+        yield from _shared_threshold_rs(method, data, ranking, budgets, math.inf, rng)
+    yield from _shared_threshold_rs("capped_rs", data, ranking, budgets, cap, rng)
+    yield from votes("weighted_vote", data, answers, budgets, rng)
+
+
+def _best_of_n(
     data: FlatPools, ranking: Ranking, budgets: Sequence[int], rng: Generator
 ) -> Iterator[PerQuery]:
     """BoN without replacement, and with it."""
@@ -104,7 +121,7 @@ def best_of_n(
         yield PerQuery("bon_with_replacement", n, repeated[:, i], runs)
 
 
-def per_query_rs(
+def _per_query_rs(
     data: FlatPools, ranking: Ranking, budgets: Sequence[int], rng: Generator
 ) -> Iterator[PerQuery]:
     """RS with each query's threshold set so that it costs the budget."""
@@ -118,40 +135,41 @@ def per_query_rs(
         yield PerQuery("rs", n, accuracy, runs)
 
 
-def shared_threshold_rs(
-    data: FlatPools, ranking: Ranking, budgets: Sequence[int], cap: int, rng: Generator
+def _shared_threshold_rs(
+    method: str,
+    data: FlatPools,
+    ranking: Ranking,
+    budgets: Sequence[int],
+    cap: float,
+    rng: Generator,
 ) -> Iterator[PerQuery]:
-    """One-threshold, two-tier and capped RS, at each budget that they can spend exactly."""
+    """RS with one number to set for all queries, at each budget that it can spend exactly."""
     ordered = np.sort(data.scores)
-    candidates = np.append(np.unique(ordered), np.inf)
+    hard = (ranking.base_rate[:, None] < HARD_QUERY) & (method == "two_tier_rs")
     unit_range = in_unit_range(data.scores)
-    hard = ranking.base_rate[:, None] < HARD_QUERY
 
-    def same(t: Floats) -> Floats:
-        return np.broadcast_to(t, (len(data.sizes), len(t)))
+    def thresholds(settings: Floats) -> Floats:
+        """`[queries, settings]`. Two-tier RS halves the threshold of a hard query."""
+        halved = settings / 2 if unit_range else ordered[np.searchsorted(ordered, settings) // 2]
+        return np.where(hard & np.isfinite(settings), halved, settings)
 
-    def two_tier(t: Floats) -> Floats:
-        halved = t / 2 if unit_range else ordered[np.searchsorted(ordered, t) // 2]
-        return np.where(hard & np.isfinite(t), halved, t)
+    def exact(settings: Floats) -> tuple[Floats, Floats]:
+        """Each query's accuracy and cost."""
+        if cap < math.inf:
+            return ranking.capped_rs(thresholds(settings), int(cap), per_pool=True)
+        share, precision = ranking.acceptance(thresholds(settings), per_pool=True)
+        with np.errstate(divide="ignore"):
+            return precision, 1 / share
 
-    for method, spread, limit in (
-        ("one_threshold_rs", same, math.inf),
-        ("two_tier_rs", two_tier, math.inf),
-        ("capped_rs", same, cap),
-    ):
-        if method == "two_tier_rs" and data.graded:  # Only labels tell which queries are hard.
-            continue
-        rule = _SharedThreshold(ranking, spread, limit)
-        for n, pair, share in _at_mean_cost(rule, candidates, budgets):
-            accuracy = rule.exact(pair)[0] @ [1 - share, share]
-            runs = None
-            if n <= MAX_SIMULATED:
-                query = _runs(data, n)
-                threshold = spread(pair)[query, (rng.random(len(query)) < share).astype(np.intp)]
-                drawn = simulation.reject(data, query, threshold, rng, cap=limit)
-                runs = _simulated(data, *drawn)
-            thresholds = [float(t) if np.isfinite(t) else None for t in pair]
-            yield PerQuery(method, n, accuracy, runs, thresholds, share)
+    candidates = np.append(np.unique(ordered), np.inf)
+    for n, pair, share in _at_mean_cost(lambda at: exact(at)[1].mean(axis=0), candidates, budgets):
+        runs = None
+        if n <= MAX_SIMULATED:
+            query = _runs(data, n)
+            threshold = thresholds(pair)[query, (rng.random(len(query)) < share).astype(np.intp)]
+            runs = _simulated(data, *simulation.reject(data, query, threshold, rng, cap=cap))
+        stored = [float(t) if np.isfinite(t) else None for t in pair]
+        yield PerQuery(method, n, exact(pair)[0] @ [1 - share, share], runs, stored, share)
 
 
 def votes(
@@ -201,27 +219,8 @@ def average(
     return curves
 
 
-@dataclass(frozen=True)
-class _SharedThreshold:
-    """RS with one number to set. `spread` turns `[B]` settings into `[queries, B]` thresholds."""
-
-    ranking: Ranking
-    spread: Callable[[Floats], Floats]
-    cap: float
-
-    def exact(self, settings: Floats) -> tuple[Floats, Floats]:
-        if self.cap < math.inf:
-            return self.ranking.capped_rs(self.spread(settings), int(self.cap), per_pool=True)
-        share, precision = self.ranking.acceptance(self.spread(settings), per_pool=True)
-        with np.errstate(divide="ignore"):
-            return precision, 1 / share
-
-    def mean_cost(self, settings: Floats) -> Floats:
-        return self.exact(settings)[1].mean(axis=0)
-
-
 def _at_mean_cost(
-    rule: _SharedThreshold, candidates: Floats, budgets: Sequence[int]
+    mean_cost: Callable[[Floats], Floats], candidates: Floats, budgets: Sequence[int]
 ) -> Iterator[tuple[int, Floats, float]]:
     """Yield each budget, two neighbouring settings, and the share of runs that use the higher.
 
@@ -234,10 +233,10 @@ def _at_mean_cost(
     lower = np.zeros(len(targets), np.intp)
     for bit in reversed(range(last.bit_length())):
         probe = np.minimum(lower + 2**bit, last)
-        lower = np.where(rule.mean_cost(candidates[probe]) <= targets * (1 + 1e-12), probe, lower)
+        lower = np.where(mean_cost(candidates[probe]) <= targets * (1 + 1e-12), probe, lower)
     for n, index in zip(budgets, lower.tolist(), strict=True):
         pair = candidates[[index, min(index + 1, last)]]
-        below, above = rule.mean_cost(pair)
+        below, above = mean_cost(pair)
         if math.isclose(below, n, rel_tol=1e-9):
             yield n, pair[[0, 0]], 0.0
         elif n < above < math.inf:

@@ -94,7 +94,9 @@ def theory_verdict(stats: Statistics, method: str) -> Verdict:
     low, high = stats.data.reward_range or (0, 1)
     tolerance = TOLERANCE * (high - low)
     budgets = ", ".join(map(str, sorted({n for _, _, n in errors})))
-    worst, name, n = max(errors, key=lambda item: abs(item[0].mean))
-    measured = f"largest mean error: {with_interval(*worst, stats.signed)}, {name} at {n}"
+    worst, name, n = max(errors, key=lambda item: max(-item[0].low, item[0].high))
+    measured = (
+        f"the mean error that may be largest: {with_interval(*worst, stats.signed)}, {name} at {n}"
+    )
     scope = f"to within {tolerance:.2g} at N = {budgets}"
     return judge(stats, [error for error, _, _ in errors], scope, measured, -tolerance, tolerance)

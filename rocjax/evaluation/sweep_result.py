@@ -383,8 +383,8 @@ class SweepResult:
                 axes.set_title(f"evaluated at {self.budgets[column]}")
                 axes.set_yticks(range(len(labels)), labels)
                 axes.set_ylim(len(labels) - 0.5, -0.5)
-            rival = safe_label(against, 30, lines=3)
-            drawn[-1].set_xlabel(f"{self.target.noun} minus that of\n{rival}")
+            label = f"{self.target.noun} minus that of {against}"
+            drawn[-1].set_xlabel(safe_label(label, 34, lines=4))
         return figure_of(drawn)
 
     def save(self, out: PathLike) -> Path:

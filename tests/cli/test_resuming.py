@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -99,6 +100,22 @@ def stopped(cli, runs, tmp_path, monkeypatch):
     status, said = cli("score", runs / "run2", *arguments)
     assert status == 130 and "to resume" in said
     return arguments
+
+
+def test_the_next_batch_is_encoded_while_one_is_scored(cli, runs, tmp_path, monkeypatch, encoded):
+    monkeypatch.setattr(batching, "BATCH_POOLS", 12)
+    add_scores, counts = rocjax.TrainedVerifier.add_scores, []
+
+    def patient(*args, **options):
+        deadline = time.monotonic() + 30
+        while len(set(encoded)) < 24 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        counts.append(len(set(encoded)))
+        return add_scores(*args, **options)
+
+    monkeypatch.setattr(rocjax.TrainedVerifier, "add_scores", patient)
+    assert cli("score", runs / "run2", runs / "pools.jsonl", "--out", tmp_path / "a.jsonl")[0] == 0
+    assert counts == [24, 24]
 
 
 def test_a_changed_input_or_verifier_is_refused(cli, runs, stopped, tmp_path, encoded):

@@ -1,6 +1,15 @@
 """The accelerators that a run can be compiled for, from their published figures. Imports no JAX.
 
-`docs/compile.md` names the source of each figure.
+The TPUs' rates are from Google Cloud's page for each generation, with the bandwidth between chips
+halved to one direction; that of v4 is six links of 45 GB/s, from jax-ml/scaling-book. Their slices
+are from MaxText's table of topologies, and their memory is the limit that the compiler enforces.
+
+The bfloat16 and link rates of the L40S, H100, H200 and B200 are from NVIDIA's files in
+ai-dynamo/aiconfigurator. The GPUs' other rates are from NVIDIA's data sheets as others quote them,
+chiefly PyTorch Lightning's `throughput.py`; the B200's float32 rate is computed from its cores and
+clock. The descriptions of the H200 and B200 are from `xla/backends/gpu/target_config/specs` in
+openxla/xla, and those of the L40S and T4, with the H200's memory, from what CUDA reports in
+published logs. Rates are for dense products on the SXM cards.
 """
 
 import dataclasses

@@ -65,7 +65,7 @@ def test_a_worker_that_dies_is_an_error_and_the_next_work_runs(three):
 
 def test_workers_end_with_a_killed_parent():
     code = (
-        "import loky, time; from rocjax import workers; loky.cpu_count = lambda: 2\n"
+        "import loky, time; from rocjax.support import workers; loky.cpu_count = lambda: 2\n"
         "workers._SERIAL_SECONDS = 0\n"
         "for _ in workers.parallel_map(time.sleep, [(0,), (600,), (600,)]): print(flush=True)"
     )

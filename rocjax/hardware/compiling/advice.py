@@ -22,6 +22,7 @@ def to_fit(
     """Name the settings that would make a run smaller, for the parts of it that are too large."""
     kind, trained = kind_of(config), config.tuning != "frozen"
     transformer, pretrained = kind.transformer, kind.pretrained
+    shards, tokens = config.shards or 1, config.micro_batch_tokens or 0
     state_dominates = state_gb > target.usable_gb / 2
     state_fits = state_gb < target.usable_gb
     options = {
@@ -29,13 +30,13 @@ def to_fit(
             target.gpu and peak_gb <= _MAX_GPU_SHARE * target.device_gb
         ),
         f"--shards {target.count} splits the weights and the optimiser's state over all devices.": (
-            trained and config.shards < target.count
+            trained and shards < target.count
         ),
         "--gather trained leaves the frozen weights split during a step.": (
-            config.shards > 1 and config.gather == "all" and config.tuning == "lora"
+            shards > 1 and config.gather == "all" and config.tuning == "lora"
         ),
         "--gather none leaves the weights and their gradient split during a step.": (
-            trained and config.shards > 1 and config.gather != "none"
+            trained and shards > 1 and config.gather != "none"
         ),
         "--tuning lora keeps no gradient or optimiser state for the model's own weights.": (
             state_dominates and pretrained and config.tuning == "full"
@@ -49,11 +50,11 @@ def to_fit(
         f"--activation-gb below {budget_gb:.3g} keeps fewer activations and computes them again.": (
             state_fits and peak_gb - budget_gb < target.usable_gb
         ),
-        f"--micro-batch-tokens below {config.micro_batch_tokens} makes each call smaller.": (
+        f"--micro-batch-tokens below {tokens} makes each call smaller.": (
             state_fits and transformer
         ),
         f"--max-length below {config.max_length} cuts the longest texts, which go in one call.": (
-            state_fits and transformer and config.max_length > config.micro_batch_tokens
+            state_fits and transformer and config.max_length > tokens
         ),
         "The weights leave too little room: choose a target with more memory or more devices.": (
             state_dominates
@@ -70,7 +71,8 @@ def to_be_faster(
     if not kind_of(config).tuned:
         return []
     room, budget = _USED_ROOM * (target.usable_gb - peak_gb), config.activation_gb or 0
-    tokens, count = config.micro_batch_tokens, len(step.batch.micro_batches)
+    shards, tokens = config.shards or 1, config.micro_batch_tokens or 0
+    count = len(step.batch.micro_batches)
     # The gigabytes that the largest micro-batch keeps without remat, and as it is.
     largest = max(step.batch.micro_batches, key=lambda micro: micro.inputs.ids.size)
     gathered = network.gather(weights)
@@ -78,8 +80,8 @@ def to_be_faster(
     if config.remat:
         kept = network.kept_bytes(gathered, largest, None, "inputs") / GB
     # Those that it takes to gather what a step leaves split. A trained weight has a gradient too.
-    trained = 2 * _elsewhere_gb(weights, config.shards) * (config.gather == "none")
-    frozen = _elsewhere_gb(network.frozen, config.shards) * (config.gather != "all")
+    trained = 2 * _elsewhere_gb(weights, shards) * (config.gather == "none")
+    frozen = _elsewhere_gb(network.frozen, shards) * (config.gather != "all")
     gathers_all = frozen and trained + frozen < room
     waits = exchange_seconds(step.cost, rates) > compute_seconds(step.cost, rates)
     options = {

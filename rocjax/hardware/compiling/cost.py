@@ -10,7 +10,8 @@ import collections
 import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,12 +77,16 @@ def _count(jaxpr: core.Jaxpr, axes: Mapping[str, int], devices: int) -> Cost:
     return total
 
 
+def _arrays(variables: Iterable[Any]) -> list[jax.core.ShapedArray]:
+    return [variable.aval for variable in variables]
+
+
 def _exchange(collective: core.JaxprEqn, axes: Mapping[str, int]) -> Cost:
     """Of n equal parts, a device keeps one. A switch can all-reduce with no more than that."""
     names = jax.tree.leaves(collective.params.get("axis_name") or collective.params["axes"])
     parts = math.prod(axes.get(name, 1) for name in names)
     size = max(
-        sum(var.aval.size * var.aval.dtype.itemsize for var in side)
+        sum(array.size * array.dtype.itemsize for array in _arrays(side))
         for side in (collective.invars, collective.outvars)
     )
     return Cost(exchanged=size, sent=size - size // parts, collectives=1) if parts > 1 else Cost()
@@ -89,12 +94,12 @@ def _exchange(collective: core.JaxprEqn, axes: Mapping[str, int]) -> Cost:
 
 def _operations(product: core.JaxprEqn) -> int:
     (summed, _), _ = product.params["dimension_numbers"]
-    left, result = (var.aval.shape for var in (product.invars[0], product.outvars[0]))
+    left, result = (array.shape for array in _arrays([product.invars[0], product.outvars[0]]))
     return 2 * math.prod(result) * math.prod(left[axis] for axis in summed)
 
 
 def _dtype(product: core.JaxprEqn) -> str:
     """Below the highest precision, a device may round float32 and use its faster units."""
     highest = product.params["precision"] == (jax.lax.Precision.HIGHEST,) * 2
-    wide = all(var.aval.dtype == jnp.float32 for var in product.invars)
+    wide = all(array.dtype == jnp.float32 for array in _arrays(product.invars))
     return "float32" if highest and wide else "bfloat16"

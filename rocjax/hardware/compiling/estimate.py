@@ -33,6 +33,7 @@ from rocjax.training.start import adopt_settings, starting_model
 from rocjax.verifiers.execution.encoding import Encoded, encode_pools
 from rocjax.verifiers.execution.network import Network, weights_of
 from rocjax.verifiers.options import kind_of
+from rocjax.verifiers.transformer.verifier import CPU_TOKENS, GPU_TOKENS
 
 _FOLLOWED_STEPS = 3  # of the warm-up, and of the steps after it
 
@@ -109,6 +110,8 @@ def estimate(
     )
     config, pools, val = settle(adopt_settings(config), pools, val, hardware=hardware)
     frozen = kind_of(config).name in ("frozen", "probe")
+    if frozen and target.gpu and not config.micro_batch_tokens:  # It would get the CPU's here.
+        config = dataclasses.replace(config, micro_batch_tokens=GPU_TOKENS)
     mesh = arrange(described[:1] if frozen else described, 1)
     devices = DescribedDevices(mesh, int(target.usable_gb * GB), compiler_options(target))
     ledger, loss, time_limit = devices.ledger, Loss.of(config), config.max_seconds or np.inf
@@ -136,6 +139,9 @@ def estimate(
     except ProgramTooLarge as error:
         ledger.peak, refused = max(ledger.peak, ledger.used, error.needed), True
 
+    # A frozen backbone has no step, for which these would have been chosen.
+    shards, tokens = config.shards or 1, config.micro_batch_tokens or CPU_TOKENS
+    config = dataclasses.replace(config, micro_batch_tokens=tokens)
     peak_gb, state_gb = ledger.peak / GB, state_bytes / GB
     fits, faster = peak_gb <= target.usable_gb and not refused, []
     if fits and step:
@@ -151,9 +157,9 @@ def estimate(
         usable_gb=target.usable_gb,
         state_gb=state_gb,
         activation_gb=budget,
-        shards=int(config.shards),
+        shards=shards,
         gather=config.gather,
-        micro_batch_tokens=int(config.micro_batch_tokens),
+        micro_batch_tokens=tokens,
         exchanged_gb=cost["exchanged"] / GB,
         uncounted_collectives=cost["uncounted"],
         micro_batches=len(step.batch.micro_batches) if step else None,

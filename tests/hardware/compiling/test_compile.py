@@ -72,6 +72,16 @@ def test_a_run_that_does_not_fit_a_gpu_gets_advice(folder):
     assert passes < found["calls_per_step"] < 2 * passes + 20
 
 
+@pytest.mark.needs_cuda_tools
+def test_a_frozen_backbone_is_followed_with_a_gpu_s_rows_and_has_no_step(folder):
+    from rocjax.verifiers.transformer.verifier import GPU_TOKENS
+
+    flags = ["--tuning", "frozen"]
+    found, text = run_compile(folder, "l4-24gb", *flags, XLA_PYTHON_CLIENT_MEM_FRACTION="0.0001")
+    assert (found["shards"], found["micro_batch_tokens"]) == (1, GPU_TOKENS)
+    assert found["micro_batches"] is None and "does not fit" in text and "--dtype" not in text
+
+
 SCAN = """
 import json, sys
 import jax, jax.numpy as jnp

@@ -2,19 +2,18 @@
 
 import dataclasses
 import functools
+import json
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rocjax.evaluation.figures.column import DPI
-from rocjax.evaluation.figures.style import figure_png
-from rocjax.evaluation.report import summary, tables
-from rocjax.evaluation.report.csv_files import LONG_FORM, csv_files, long_form
-from rocjax.evaluation.report.folder import check_folder, figure_files, text_file, write_folder
-from rocjax.evaluation.report.page import Section, render_page
-from rocjax.evaluation.report.sections import figures, page_sections
+from rocjax.evaluation.report import summary
+from rocjax.evaluation.report.contents import Report
+from rocjax.evaluation.report.csv_files import LONG_FORM, long_form
+from rocjax.evaluation.report.folder import check_folder, write_folder
+from rocjax.evaluation.report.page import Section
 from rocjax.evaluation.statistics.failures import Failures, failures
 from rocjax.evaluation.statistics.groups import check_fields, field_values, group_pools, members
 from rocjax.evaluation.statistics.measure import measure
@@ -34,9 +33,9 @@ from rocjax.pools.targets import Target, check_rewards
 from rocjax.pools.views import mapped
 from rocjax.selection.costs import Costs
 from rocjax.support.errors import InputError, check_known
-from rocjax.support.files import PathLike, claim_output, write_json
+from rocjax.support.files import PathLike, claim_output
 from rocjax.support.intervals import EXACT_LEVEL, LEVEL
-from rocjax.support.tables import html_paragraphs, write_csv
+from rocjax.support.tables import html_paragraphs
 from rocjax.support.words import counted
 
 if TYPE_CHECKING:
@@ -174,20 +173,12 @@ class Evaluation:
         Returns:
             The path of the page.
         """
-        out, stats, queries = Path(out), self.statistics, list(dict.fromkeys(_as_list(queries)))
-        check_folder(out, overwrite=overwrite)
+        check_folder(out := Path(out), overwrite=overwrite)
         with claim_output(out, folder=True):
-            plots = figures(self, queries)
-            pngs = {name: figure_png(figure, dpi=DPI) for name, figure in plots.items()}
-            files = figure_files(plots, pngs)
-            files["metrics.json"] = lambda path: write_json(path, self.metrics)
-            for name, (header, rows) in csv_files(self._measured, stats).items():
-                files[f"tables/{name}.csv"] = functools.partial(write_csv, header=header, rows=rows)
-            for name, table in tables.latex_tables(stats).items():
-                files[f"tables/{name}.tex"] = text_file(table.latex())
-            lead = [text for text in (note, summary.describe_data(stats)) if text]
-            page = render_page(title, page_sections(self, pngs, queries, sections), lead=lead)
-            write_folder(out, files | {"report.html": text_file(page)}, overwrite)
+            report = Report(self, list(dict.fromkeys(_as_list(queries))))
+            metrics = json.dumps(self.metrics, indent=2, allow_nan=False) + "\n"
+            files = {"metrics.json": metrics} | report.render(title, note, sections)
+            write_folder(out, files, overwrite)
         return out / "report.html"
 
 

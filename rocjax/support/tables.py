@@ -15,7 +15,7 @@ from rocjax.support.latex import escaped
 from rocjax.support.words import printable
 
 # Of one tabular, so that it fits a page with 5.5 inches of text.
-_LATEX_POINTS, _LATEX_ROWS = 397, 20
+_LATEX_POINTS, _LATEX_ROWS = 397, 26
 _LATEX_WRAPS = (44, 26, 20)  # characters in a line of prose: the first at which the table fits
 _LATEX_HEADER_WRAP = 10  # above a column of numbers
 _LATEX_RULES = "".join(
@@ -80,6 +80,16 @@ class Table:
             ).rstrip()
             for line in lines
         )
+
+    def csv(self) -> str:
+        """The table as CSV at full precision, in which a spreadsheet finds no formula.
+
+        Returns:
+            The header and the rows. Text that starts as a formula does has an apostrophe in front.
+        """
+        lines = (map(_escape_formula, line) for line in (self.header, *self.rows))
+        csv.writer(buffer := io.StringIO()).writerows(lines)
+        return buffer.getvalue()
 
     def markdown(self) -> str:
         """The table in Markdown, with each cell's second line in brackets.
@@ -224,11 +234,8 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
         header: The columns' names.
         rows: The values, row by row. None is an empty cell.
     """
-    buffer = io.StringIO()
-    lines = itertools.chain([header], rows)
-    csv.writer(buffer).writerows(map(_escape_formula, line) for line in lines)
     with atomic(path) as scratch:
-        scratch.write_bytes(buffer.getvalue().encode(errors="backslashreplace"))
+        scratch.write_bytes(Table(header, list(rows)).csv().encode(errors="backslashreplace"))
 
 
 def _cell(value: object) -> Cell:

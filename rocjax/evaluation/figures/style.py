@@ -51,7 +51,7 @@ class _Figure(Figure):
     """A figure that a notebook shows even though pyplot has never heard of it."""
 
     def _repr_png_(self) -> bytes:
-        return figure_png(self)
+        return rendered(self, "png")
 
 
 @contextmanager
@@ -192,14 +192,16 @@ def safe_label(text: str, width: int = 36, *, lines: int = 3) -> str:
 
 
 @figure_style()
-def figure_png(figure: Figure, *, dpi: int = 140) -> bytes:
-    """Render a figure as PNG."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, facecolor="white", metadata={"Software": None})
+def rendered(figure: Figure, kind: str | None, dpi: int = 140) -> bytes:
+    """A figure in a file format such as png or pdf."""
+    # Without a date or a version, the same figure gives the same file.
+    metadata = {"pdf": {"CreationDate": None}, "png": {"Software": None}}.get(kind or "")
+    figure.savefig(
+        buffer := io.BytesIO(), format=kind, dpi=dpi, facecolor="white", metadata=metadata
+    )
     return buffer.getvalue()
 
 
-@figure_style()
 def save_figure(figure: Figure, path: PathLike, *, dpi: int = 140) -> None:
     """Write a figure in the format that the path's suffix names, such as .png or .pdf.
 
@@ -208,10 +210,8 @@ def save_figure(figure: Figure, path: PathLike, *, dpi: int = 140) -> None:
         path: The file, which is replaced if it exists.
         dpi: Dots per inch, for formats with pixels.
     """
-    # Without a date the same figure gives the same file.
-    metadata = {"CreationDate": None} if Path(path).suffix == ".pdf" else None
     with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=dpi, facecolor="white", metadata=metadata)
+        scratch.write_bytes(rendered(figure, Path(path).suffix[1:] or None, dpi))
 
 
 def legend_below(figure: Figure) -> None:

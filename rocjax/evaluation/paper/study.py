@@ -7,10 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from rocjax.evaluation.figures.column import DPI
-from rocjax.evaluation.figures.style import figure_png
 from rocjax.evaluation.paper import claims, empirical, synthetic
-from rocjax.evaluation.report.folder import check_folder, figure_files, text_file, write_folder
+from rocjax.evaluation.report.folder import Files, check_folder, figure_files, write_folder
 from rocjax.evaluation.report.summary import warnings
 from rocjax.evaluation.result import evaluate
 from rocjax.evaluation.statistics.verdicts import Verdict
@@ -76,8 +74,7 @@ def save(found: Study, name: str, out: Path, overwrite: bool) -> None:
     """Write claims.md, its verdicts as LaTeX, and the figures with those of analytic curves."""
     plots = {f"paper-{key}": figure for key, figure in found.figures.items()}
     plots |= {f"paper-analytic-{key}": figure for key, figure in synthetic.draw().items()}
-    files = figure_files(plots, {key: figure_png(plot, dpi=DPI) for key, plot in plots.items()})
-    files["tables/paper-claims.tex"] = text_file(found.table(columns=3).latex())
+    files: Files = {"tables/paper-claims.tex": found.table(columns=3).latex()}
     notes = Table([name], [[note] for note in found.notes])
-    files["claims.md"] = text_file(f"{notes.markdown()}\n\n{found.table().markdown()}\n")
-    write_folder(out, files, overwrite, _MANIFEST)
+    files["claims.md"] = f"{notes.markdown()}\n\n{found.table().markdown()}\n"
+    write_folder(out, figure_files(plots) | files, overwrite, _MANIFEST)

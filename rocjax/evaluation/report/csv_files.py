@@ -1,7 +1,7 @@
 """The report's CSV files: the metrics again, one flat row for each measurement."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+import collections
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import is_dataclass
 
 import numpy as np
@@ -9,78 +9,42 @@ import numpy as np
 from rocjax.evaluation.report.tables import beside
 from rocjax.evaluation.statistics import prediction
 from rocjax.evaluation.statistics.measured import MeasuredPools
-from rocjax.evaluation.statistics.methods import METHODS
+from rocjax.evaluation.statistics.methods import METHODS, Point
 from rocjax.evaluation.statistics.queries import flatten_pools, rank_labels, rank_pools
 from rocjax.evaluation.statistics.results import Statistics
-
-CsvFile = tuple[list[str], Iterable[Sequence[object]]]
+from rocjax.support.tables import Table
 
 LONG_FORM = ["field", "group", "queries", "verifier", "runs", "method", "n", "measure"]
 LONG_FORM += ["value", "low", "high"]
 _F1 = ("cross_validated", "fixed")
 
 
-def csv_files(pools: MeasuredPools, stats: Statistics) -> dict[str, CsvFile]:
-    """The header and rows of each file, by name."""
-    verifiers = stats.verifiers.items()
-    curves = [*((name, verifier.methods) for name, verifier in verifiers), ("", stats.references)]
-    thresholds = [
-        (name, fixed) for name, verifier in verifiers for fixed in verifier.fixed_thresholds
-    ]
-    files = {
-        "bon": _table(
-            {"verifier": name} | vars(point) | vars(support)
-            for name, verifier in verifiers
-            for point, support in zip(verifier.methods["bon"], stats.data.budgets, strict=True)
-        ),
-        "methods": _table(
-            {"verifier": name, "method": key, "oracle": bool(method.oracle)} | vars(point)
-            for name, by_method in curves
-            for key, method in METHODS.items()
-            for point in by_method.get(key, [])
-        ),
-        "rules": _table(_rules(stats)),
-        "pairs": _table(stats.comparisons.pairs),
-        "seed-pairs": _table(stats.seeds.pairs if stats.seeds else ()),
-        "crossings": _table(stats.comparisons.crossings),
-        "thresholds": _table(
-            {"verifier": name} | vars(fixed) | {"samples_needed": None}
-            for name, fixed in thresholds
-        ),
-        "samples-needed": _table(
-            {"verifier": name, "threshold": fixed.threshold} | vars(counts)
-            for name, fixed in thresholds
-            for counts in fixed.samples_needed
-        ),
-        "held-out": _table(
-            {"verifier": name, "method": method} | vars(error)
-            for name, verifier in verifiers
-            for method, errors in verifier.held_out.items()
-            for error in errors
-        ),
-        "verifiers": _table(
-            {
-                "verifier": name,
-                "auroc": verifier.auroc,
-                "peak": verifier.peak,
-                "limit": verifier.limit,
-            }
-            for name, verifier in verifiers
-        ),
-    }
-    if stats.verifiers:
-        files["queries"] = _queries(pools, stats)
-    else:
-        files["pass-at-n"] = _table(stats.references["pass_at_n"])
-    words = {
-        "accuracy": stats.noun,
-        "base_rate": "mean_reward" if stats.target.graded else "base_rate",
-    }
-    return {
-        name: ([re.sub("|".join(words), lambda w: words[w[0]], key) for key in header], rows)
-        for name, (header, rows) in files.items()
-        if header
-    } | {"results": (LONG_FORM, long_form(stats))}
+def csv_files(pools: MeasuredPools, stats: Statistics) -> dict[str, str]:
+    """The text of each file that has rows, by its path."""
+    records: dict[str, list[object]] = collections.defaultdict(list)
+    for name, verifier in stats.verifiers.items():
+        named = {"verifier": name}
+        for point, support in zip(verifier.bon, stats.data.budgets, strict=True):
+            records["bon"].append(named | vars(point) | vars(support))
+        records["methods"] += _methods(name, verifier.methods)
+        for fixed in verifier.fixed_thresholds:
+            records["thresholds"].append(named | vars(fixed) | {"samples_needed": None})
+            at = named | {"threshold": fixed.threshold}
+            records["samples-needed"] += [at | vars(counts) for counts in fixed.samples_needed]
+        for method, errors in verifier.held_out.items():
+            records["held-out"] += [named | {"method": method} | vars(error) for error in errors]
+        single = {key: getattr(verifier, key) for key in ("auroc", "peak", "limit")}
+        records["verifiers"].append(named | single)
+    records["methods"] += _methods("", stats.references)
+    records["rules"] += _rules(stats)
+    records["pairs"] += stats.comparisons.pairs
+    records["seed-pairs"] += stats.seeds.pairs if stats.seeds else ()
+    records["crossings"] += stats.comparisons.crossings
+    records["pass-at-n"] += () if stats.verifiers else stats.references["pass_at_n"]
+    found = {name: _table(rows, stats) for name, rows in records.items() if rows}
+    found |= {"queries": _queries(pools, stats)} if stats.verifiers else {}
+    found["results"] = Table(LONG_FORM, list(long_form(stats)))
+    return {f"tables/{name}.csv": table.csv() for name, table in found.items()}
 
 
 def long_form(stats: Statistics, field: str = "all", group: str = "all") -> Iterator[list[object]]:
@@ -121,6 +85,12 @@ def _measurements(stats: Statistics) -> Iterator[tuple]:
                 yield name, method, None, "first_error_f1", f1.f1, f1.low, f1.high
 
 
+def _methods(name: str, curves: Mapping[str, list[Point]]) -> Iterator[dict[str, object]]:
+    for key, method in METHODS.items():
+        named = {"verifier": name, "method": key, "oracle": bool(method.oracle)}
+        yield from (named | vars(point) for point in curves.get(key, ()))
+
+
 def _rules(stats: Statistics) -> Iterator[dict[str, object]]:
     """Each chosen rule, with what it was chosen from. An empty cell there stands for all."""
     if (found := stats.deployment) is None:
@@ -132,10 +102,11 @@ def _rules(stats: Statistics) -> Iterator[dict[str, object]]:
             yield from (scope | vars(point) for point in points)
 
 
-def _table(records: Iterable[object]) -> CsvFile:
+def _table(records: Iterable[object], stats: Statistics) -> Table:
     rows = [dict(_flatten(record)) for record in records]
-    header = list(dict.fromkeys(key for row in rows for key in row))
-    return header, [[row.get(key) for key in header] for row in rows]
+    keys = dict.fromkeys(key for row in rows for key in row)
+    header = [key.replace("accuracy", stats.noun) for key in keys]
+    return Table(header, [list(map(row.get, keys)) for row in rows])
 
 
 def _flatten(value: object, path: str = "") -> Iterator[tuple[str, object]]:
@@ -148,26 +119,19 @@ def _flatten(value: object, path: str = "") -> Iterator[tuple[str, object]]:
         yield path, value
 
 
-def _queries(pools: MeasuredPools, stats: Statistics) -> CsvFile:
-    budgets = stats.settings.budgets
-    graded, has_labels = pools[0].graded, pools[0].labels is not None
-    estimates = ["auroc"] * has_labels + [
-        f"{name}{end}"
-        for name in (() if graded else ("limit", "origin_slope"))
-        for end in ("", ".low", ".high")
-    ]
-
-    def rows() -> Iterator[Sequence[object]]:
-        for name in stats.verifiers:
-            ranking = rank_pools(pools, name)
-            columns = [rank_labels(pools, name).auroc()] if has_labels else []
-            if not graded:
-                limit, slope, _ = prediction.near_origin(flatten_pools(pools, name))
-                columns += [*limit, *slope]
-            bon = ranking.bon(budgets, replace=False)
-            values = np.column_stack([ranking.base_rate, *columns, bon])
-            for pool, row in zip(pools, values.tolist(), strict=True):
-                yield [name, pool.id, len(pool), *(None if v != v else v for v in row)]
-
-    fixed = ["verifier", "query", "responses", "base_rate"]
-    return [*fixed, *estimates, *(f"bo{n}" for n in budgets)], rows()
+def _queries(pools: MeasuredPools, stats: Statistics) -> Table:
+    """A row for each verifier and query."""
+    budgets, graded, rows = stats.settings.budgets, pools[0].graded, []
+    for name in stats.verifiers:
+        ranking = rank_pools(pools, name)
+        columns = {"mean_reward" if graded else "base_rate": ranking.base_rate}
+        if pools[0].labels is not None:
+            columns["auroc"] = rank_labels(pools, name).auroc()
+        if not graded:
+            limit, slope, _ = prediction.near_origin(flatten_pools(pools, name))
+            for key, (mean, low, high) in {"limit": limit, "origin_slope": slope}.items():
+                columns |= {key: mean, f"{key}.low": low, f"{key}.high": high}
+        values = np.column_stack([*columns.values(), ranking.bon(budgets, replace=False)])
+        for pool, row in zip(pools, values.tolist(), strict=True):
+            rows.append([name, pool.id, len(pool), *(None if v != v else v for v in row)])
+    return Table(["verifier", "query", "responses", *columns, *(f"bo{n}" for n in budgets)], rows)

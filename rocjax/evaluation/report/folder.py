@@ -1,13 +1,13 @@
 """Write the report's folder."""
 
-import functools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from rocjax.evaluation.figures.style import save_figure
+from rocjax.evaluation.figures.column import DPI
+from rocjax.evaluation.figures.style import rendered
 from rocjax.support.errors import InputError
 from rocjax.support.files import (
     PathLike,
@@ -16,7 +16,6 @@ from rocjax.support.files import (
     refuse_existing,
     refuse_folder,
     write_json,
-    write_text,
 )
 from rocjax.support.urls import check_writable
 
@@ -26,7 +25,8 @@ _REPORT_FILE = re.compile(
     r"report\.html|metrics\.json|claims\.md|(figures|tables)/[a-z0-9-]+\.(png|pdf|csv|tex)"
 )
 
-Writer = Callable[[Path], object]
+Files = dict[str, str | bytes]
+"""The contents of files, by their path within the folder."""
 
 
 def check_folder(
@@ -55,34 +55,26 @@ def check_folder(
 
 
 def write_folder(
-    out: Path, files: Mapping[str, Writer], overwrite: bool, manifest: str = _MANIFEST
+    out: Path, files: Mapping[str, str | bytes], overwrite: bool, manifest: str = _MANIFEST
 ) -> None:
     """Write the files in their order, and remove those that only an earlier report had."""
     earlier = check_folder(out, overwrite=overwrite, files=sorted(files), manifest=manifest)
     # Claim the files before writing them, so that an interrupted report can be written again.
     write_json(out / manifest, {"format_version": 1, "files": sorted(files.keys() | earlier)})
-    for name, write in files.items():
-        write(out / name)
+    for name, content in files.items():
+        data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
+        with atomic(out / name) as scratch:
+            scratch.write_bytes(data)
     for name in earlier - files.keys():
         (out / name).unlink(missing_ok=True)
     write_json(out / manifest, {"format_version": 1, "files": sorted(files)})
 
 
-def text_file(text: str) -> Writer:
-    """What writes this text."""
-    return lambda path: write_text(path, text)
-
-
-def figure_files(plots: Mapping[str, Figure], pngs: Mapping[str, bytes]) -> dict[str, Writer]:
-    """What writes each figure as PDF, and its rendering as PNG."""
-
-    def write_png(name: str, path: Path) -> None:
-        with atomic(path) as scratch:
-            scratch.write_bytes(pngs[name])
-
-    files: dict[str, Writer] = {}
+def figure_files(plots: Mapping[str, Figure]) -> dict[str, bytes]:
+    """Each figure as PNG, and then as PDF."""
+    files = {}
     for name, figure in plots.items():
-        figure.set_layout_engine("none")  # the PNG has settled the layout
-        files[f"figures/{name}.png"] = functools.partial(write_png, name)
-        files[f"figures/{name}.pdf"] = functools.partial(save_figure, figure)
+        files[f"figures/{name}.png"] = rendered(figure, "png", DPI)
+        figure.set_layout_engine("none")  # The PNG has settled the layout.
+        files[f"figures/{name}.pdf"] = rendered(figure, "pdf")
     return files

@@ -10,7 +10,7 @@ from typing import Self
 import jinja2
 from matplotlib.figure import Figure
 
-from rocjax.evaluation.figures.style import figure_png
+from rocjax.evaluation.figures.style import rendered
 from rocjax.support.tables import Table
 
 
@@ -37,7 +37,7 @@ class Picture:
         Returns:
             The picture, to put in a `Section`.
         """
-        return cls(figure_png(figure), caption)
+        return cls(rendered(figure, "png"), caption)
 
 
 @dataclasses.dataclass(frozen=True)

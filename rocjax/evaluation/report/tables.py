@@ -2,9 +2,9 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
-from rocjax.evaluation.statistics.deployment import RulePoint
+from rocjax.evaluation.statistics.deployment import Deployment, RulePoint
 from rocjax.evaluation.statistics.methods import METHODS, Difference, Point
 from rocjax.evaluation.statistics.results import Accuracies, Statistics
 from rocjax.selection.rule import KINDS
@@ -17,20 +17,11 @@ Curves = Mapping[str, Sequence[Point] | Sequence[RulePoint]]
 def paper_tables(stats: Statistics) -> dict[str, Table]:
     """The tables that a paper would print, by the name of their file. The main one is first."""
     found = {
-        "bon": main_table(stats),
+        "bon": _main_table(stats, list(stats.rows())),
         "true-accuracy": accuracy_table(stats, "true_accuracy"),
         "above-threshold": accuracy_table(stats, "above_threshold"),
         "steps": first_error_table(stats),
     }
-    return {name: table for name, table in found.items() if table}
-
-
-def latex_tables(stats: Statistics) -> dict[str, Table]:
-    """Those, the rules, the ways of combining steps and the groups."""
-    found = paper_tables(stats) | {"rules": rules_table(stats)}
-    found["combining-steps"] = combining_table(stats)
-    for field in stats.groups or ():
-        found |= group_tables(stats, field)
     return {name: table for name, table in found.items() if table}
 
 
@@ -90,12 +81,10 @@ def beside(stats: Statistics) -> dict[str, Accuracies]:
     return {measure: accuracies for measure, accuracies in found.items() if accuracies}
 
 
-def main_table(stats: Statistics) -> Table | None:
+def _main_table(stats: Statistics, order: Sequence[str]) -> Table | None:
     """BoN without replacement by row and budget, above what needs no verifier."""
-    return None if only_steps(stats) else _main_table(stats, list(stats.rows()))
-
-
-def _main_table(stats: Statistics, order: Sequence[str]) -> Table:
+    if only_steps(stats):
+        return None
     labels, rows = {}, stats.rows()
     for name in order:
         seeds = len(rows[name].runs)
@@ -155,10 +144,8 @@ def methods_table(stats: Statistics, name: str) -> Table:
     return _by_budget(stats, name, curves, caption, prefix="cost ", over_bon=True)
 
 
-def kinds_table(stats: Statistics) -> Table | None:
+def kinds_table(stats: Statistics, found: Deployment) -> Table:
     """The best rule of each kind at each budget."""
-    if (found := stats.deployment) is None:
-        return None
     caption = (
         f"{stats.noun.title()} within the cost of N responses, over the 95% interval of its "
         "difference from Best-of-N. A dash means that no rule of the kind fits the budget."
@@ -197,7 +184,7 @@ def _by_budget(
     prefix: str = "Bo",
     spec: str | None = None,
     over_bon: bool = False,
-    strong: Sequence[tuple[str, int]] | set[tuple[str, int]] = (),
+    strong: Collection[tuple[str, int]] = (),
 ) -> Table:
     """A row for each curve: its values over their intervals, or over those of `over_bon`.
 
@@ -227,12 +214,10 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def rules_table(stats: Statistics, points: Sequence[RulePoint] | None = None) -> Table | None:
-    """The rule to deploy at each budget, or at those of `points`."""
-    if (found := stats.deployment) is None or only_steps(stats):
-        return None
+def rules_table(stats: Statistics, found: Deployment) -> Table:
+    """The rule to deploy at each budget."""
     rows = []
-    for point in points or found.recommended:
+    for point in found.recommended:
         gain = point.over_bon if point.kind != "bon" else None
         rows.append(
             [

@@ -17,7 +17,7 @@ Curves = Mapping[str, Sequence[Point] | Sequence[RulePoint]]
 def paper_tables(stats: Statistics) -> dict[str, Table]:
     """The tables that a paper would print, by the name of their file. The main one is first."""
     found = {
-        "bon": _main_table(stats, list(stats.rows())),
+        "bon": None if only_steps(stats) else _main_table(stats, list(stats.rows())),
         "true-accuracy": accuracy_table(stats, "true_accuracy"),
         "above-threshold": accuracy_table(stats, "above_threshold"),
         "steps": first_error_table(stats),
@@ -38,19 +38,19 @@ def group_files(stats: Statistics) -> dict[str, str]:
 
 def group_tables(stats: Statistics, field: str) -> dict[str, Table]:
     """The main tables with each group's rows, by the name of their file."""
-    caption = "The main table for each group, with its number of queries."
+    note = "for each group, with its number of queries and 95% intervals."
     if field.startswith(("base_rate", "base-rate")):
-        caption += " A pool that was unlucky counts as harder than its query is."
-    order = list(stats.rows())
-    found = {
-        "": None if only_steps(stats) else stacked(stats, field, lambda g: _main_table(g, order)),
-        "-true-accuracy": stacked(stats, field, lambda g: accuracy_table(g, "true_accuracy")),
-        "-steps": stacked(stats, field, first_error_table),
+        note += " A pool that was unlucky counts as harder than its query is."
+    name, order = group_files(stats)[field], list(stats.rows())
+    kinds: dict[str, tuple[str, Callable[[Statistics], Table | None]]] = {
+        name: (f"Best-of-N {stats.noun}", lambda group: _main_table(group, order)),
+        f"{name}-true-accuracy": ("True accuracy", lambda g: accuracy_table(g, "true_accuracy")),
+        f"{name}-steps": ("The first wrong step", first_error_table),
     }
     return {
-        group_files(stats)[field] + ending: dataclasses.replace(table, caption=caption)
-        for ending, table in found.items()
-        if table
+        file: dataclasses.replace(table, caption=f"{subject} {note}")
+        for file, (subject, make) in kinds.items()
+        if (table := stacked(stats, field, make)) and (file != name or not only_steps(stats))
     }
 
 
@@ -81,10 +81,8 @@ def beside(stats: Statistics) -> dict[str, Accuracies]:
     return {measure: accuracies for measure, accuracies in found.items() if accuracies}
 
 
-def _main_table(stats: Statistics, order: Sequence[str]) -> Table | None:
+def _main_table(stats: Statistics, order: Sequence[str]) -> Table:
     """BoN without replacement by row and budget, above what needs no verifier."""
-    if only_steps(stats):
-        return None
     labels, rows = {}, stats.rows()
     for name in order:
         seeds = len(rows[name].runs)
@@ -92,10 +90,9 @@ def _main_table(stats: Statistics, order: Sequence[str]) -> Table | None:
     best = {(labels[b.verifier], b.n) for b in stats.compared.best if b.runner_up and not b.tied}
     against = {"majority": " with the majority", "score": f" by {stats.target.column}"}
     caption = [
-        f"Best-of-N {stats.noun}{against.get(stats.target.kind, '')} without replacement: the mean "
-        "over queries, with its 95% interval.",
+        f"Best-of-N {stats.noun}{against.get(stats.target.kind, '')} without replacement.",
         "The best verifier is bold." if len(rows) > 1 else "",
-        stats.seeds_note if rows else "",
+        stats.seeds_note if rows else "Intervals are 95% over queries.",
     ]
     if stats.shortcuts:
         caption.append("A shortcut picks by length or by a field, whose names other queries rank.")
@@ -125,9 +122,10 @@ def accuracy_table(stats: Statistics, measure: str) -> Table | None:
     if measure == "above_threshold":
         title = f"reward ≥ {stats.settings.reward_threshold:g}"
         caption = "The share of the same picks whose reward reaches the threshold"
-    curves = {name: found.bon[name] for name in stats.rows()}
+    curves, rate = {name: found.bon[name] for name in stats.rows()}, found.base_rate
+    curves["random pick"] = [Point(p.n, rate, rate, rate) for p in found.pass_at_n]
     curves["pass@N (oracle)"] = found.pass_at_n
-    caption += f", on {counted(found.queries)}. A random pick gives {found.base_rate:.3f}."
+    caption += f", on {counted(found.queries)}, with 95% intervals."
     return _by_budget(stats, title, curves, caption, spec=".3f")
 
 
@@ -297,8 +295,8 @@ def limit_table(stats: Statistics) -> Table:
             )
         rows.append([name, stop, *cells, slope])
     caption = (
-        "Gains stop at the first N that no larger one clearly beats, and under it is the most that "
-        "a larger one adds. A dash means that they last as far as the pools reach. "
+        "Gains stop at the first N that neither the next nor the best larger N clearly beats. "
+        "Under it is what the best adds, and a dash means that they last as far as the pools. "
         "Both estimates of the limit assume that the responses which a larger pool would add at "
         "the top are like these. The paper proves that they need not be, and the 95% intervals do "
         "not cover that. If the two differ, the limit has not been reached. T′(0), the ROC curve's "

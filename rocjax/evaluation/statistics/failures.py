@@ -32,9 +32,9 @@ _VALUES_SHOWN = 2  # of a field that holds names
 
 @dataclass(frozen=True)
 class Plateau:
-    """No budget above `n` that the pools support is clearly better. The best of them adds `gain`.
+    """The first budget that neither the next nor the best larger one clearly beats.
 
-    `gain` is None if `n` is the largest such budget.
+    Only budgets that the pools support count. The best larger one adds `gain`, if there is one.
     """
 
     n: int
@@ -254,11 +254,12 @@ def plateaus(
 def _plateau(accuracy: Floats, budgets: Sequence[int], averaging: Averaging) -> Plateau:
     means, last = accuracy.mean(axis=(0, 1)), len(budgets) - 1
     if last:
-        best_later = [at + 1 + means[at + 1 :].argmax() for at in range(last)]
-        gains = np.transpose(averaging.gap(accuracy[..., best_later], accuracy[..., :last]))
-        for n, (gain, low, high) in zip(budgets, gains.tolist(), strict=False):
-            if low <= 1e-12 * averaging.unit:
-                return Plateau(n, Difference(gain, low, high))
+        later = [[at + 1 + means[at + 1 :].argmax(), at + 1] for at in range(last)]
+        earlier = [[at, at] for at in range(last)]
+        gains = np.stack(averaging.gap(accuracy[..., later], accuracy[..., earlier]), axis=-1)
+        for n, (by_best, by_next) in zip(budgets, gains.tolist(), strict=False):
+            if max(by_best[1], by_next[1]) <= 1e-12 * averaging.unit:
+                return Plateau(n, Difference(*by_best))
     return Plateau(budgets[last], None)
 
 

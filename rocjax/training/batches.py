@@ -1,4 +1,4 @@
-"""The batch that each step takes from the encoded pools."""
+"""The pools that a loss can learn from, encoded, and the batch that each step takes from them."""
 
 import dataclasses
 import functools
@@ -11,8 +11,14 @@ from numpy.typing import NDArray
 
 from rocjax.pools.answer_keys import numbered
 from rocjax.pools.pool import Pool, pad, take
+from rocjax.pools.views import selected
+from rocjax.support.errors import InputError
+from rocjax.training import schedule
+from rocjax.training.config import ResolvedConfig
+from rocjax.training.loss import Loss
+from rocjax.training.supervision import RewardUnits, has_step_label, targets_only, varies
 from rocjax.verifiers.base import MicroBatch, Verifier, bucket
-from rocjax.verifiers.execution.encoding import Encoded
+from rocjax.verifiers.execution.encoding import Encoded, encode_pools
 from rocjax.verifiers.execution.network import Network, Weights
 
 Teaches = Callable[[Pool, NDArray[np.intp]], bool]
@@ -153,3 +159,73 @@ class Batches:
 @functools.lru_cache(maxsize=4)
 def _order(seed: int, epoch: int, count: int) -> NDArray[np.intp]:
     return np.random.default_rng([seed, 0, epoch]).permutation(count)
+
+
+def training_batches(
+    model: Verifier, config: ResolvedConfig, loss: Loss, pools: Sequence[Pool], devices: int
+) -> tuple[Batches, Batches | None]:
+    """Encode the pools that teach something. Return the loss's batches, and any warm-up's."""
+    targets = [targets_only(pool, config, answers=loss.needs_answers) for pool in pools]
+    if loss.graded:
+        targets = list(map(RewardUnits.of(targets).standard, targets))
+    teaches = _teaches(loss, config, targets)
+    warms_up = loss.is_next_token or schedule.warmup_steps(config) > 0
+    used = [
+        position
+        for position, pool in enumerate(targets)
+        if _whole(teaches, pool) or (warms_up and _whole(_has_correct, pool))
+    ]
+    encoded = with_targets(model, selected(pools, used), selected(targets, used))
+
+    def batches(chosen: list[Encoded], wanted: Teaches) -> Batches:
+        sizes = config.batch_size, config.pool_size
+        return Batches(model, chosen, *sizes, config.seed, wanted, devices, config.pair_size)
+
+    main = batches([each for each in encoded if _whole(teaches, each.pool)], teaches)
+    if not warms_up:
+        return main, None
+    correct = [(each, np.flatnonzero(each.pool.need("labels"))) for each in encoded]
+    warmup = batches([each.take(rows) for each, rows in correct if len(rows)], _has_correct)
+    return warmup if loss.is_next_token else main, warmup
+
+
+def with_targets(model: Verifier, pools: Sequence[Pool], targets: Sequence[Pool]) -> list[Encoded]:
+    """Encode the pools, and keep only their targets beside the items."""
+    pairs = zip(encode_pools(model, pools), targets, strict=True)
+    return [encoded._replace(pool=target) for encoded, target in pairs]
+
+
+def _whole(teaches: Teaches, pool: Pool) -> bool:
+    return teaches(pool, np.arange(len(pool)))
+
+
+def _has_correct(pool: Pool, rows: NDArray[np.intp]) -> bool:
+    return bool(pool.need("labels")[rows].any())
+
+
+def _teaches(loss: Loss, config: ResolvedConfig, pools: Sequence[Pool]) -> Teaches:
+    """Return what tells whether some responses give a gradient. Some pools must."""
+
+    def can_rank(pool: Pool, rows: NDArray[np.intp]) -> bool:
+        return varies(pool.need("rewards" if loss.ranks_rewards else "labels")[rows])
+
+    def require(test: Teaches, lack: str) -> None:
+        if not any(_whole(test, pool) for pool in pools):
+            raise InputError(f"{pools[0].origin} and all other training pools have {lack}.")
+
+    if loss.lm_weight or config.lm_warmup:
+        require(
+            _has_correct, "no correct response, so the next-token loss has nothing to learn from"
+        )
+    tests: list[Teaches] = [_has_correct] if loss.lm_weight else []
+    if loss.step_weight:
+        require(has_step_label, "no step label, so the step labels' loss has nothing to learn from")
+        tests.append(has_step_label)
+    only_ranks = loss.only_ranks(config)
+    if not tests and (only_ranks or any(head.budget == head.select for head in loss.heads)):
+        alike = "equal rewards" if loss.ranks_rewards else "one class"
+        require(can_rank, f"{alike}, so {config.objective} has nothing to rank")
+    if not only_ranks:
+        return lambda pool, rows: True
+    tests += [can_rank] if loss.trains_heads else []
+    return lambda pool, rows: any(test(pool, rows) for test in tests)

@@ -11,7 +11,6 @@ from collections.abc import Iterable, Sequence
 import jax
 import numpy as np
 
-from rocjax.objectives import Budget
 from rocjax.pools.overlap import (
     prompt_digests,
     query_digest,
@@ -206,8 +205,3 @@ def _labelled_by_steps(pool: Pool) -> Pool:
     known = [has_step_label(pool, [row]) for row in range(len(pool))]
     pool = dataclasses.replace(pool, labels=labels)
     return pool if all(known) else pool.take(known)
-
-
-def short_pools(sizes: Iterable[int], budget: Budget) -> int:
-    """Count the pools with fewer responses than the budget's N, cost or cap."""
-    return sum(size < (budget.cap or max(budget.costs)) for size in sizes)

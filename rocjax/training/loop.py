@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,12 +14,11 @@ from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
 from rocjax.pools.pool import Pool
-from rocjax.pools.views import selected
 from rocjax.support.devices.mesh import Devices
 from rocjax.support.errors import InputError
 from rocjax.support.progress import progress_bar
 from rocjax.training import schedule
-from rocjax.training.batches import Batch, Batches, Teaches
+from rocjax.training.batches import Batch, Batches, training_batches, with_targets
 from rocjax.training.config import ResolvedConfig
 from rocjax.training.loss import Loss
 from rocjax.training.monitor import Forecast
@@ -27,20 +27,20 @@ from rocjax.training.runs.checkpoints import State, best_record
 from rocjax.training.sizing import sized
 from rocjax.training.start import starting_weights
 from rocjax.training.step import Diverged, Findings, gradient
-from rocjax.training.supervision import RewardScale, has_step_label, targets_only, varies
+from rocjax.training.supervision import targets_only
 from rocjax.training.validation import Validation, step_loss
 from rocjax.verifiers.base import Verifier
-from rocjax.verifiers.execution.encoding import Encoded, encode_pools
+from rocjax.verifiers.execution.encoding import Encoded
 from rocjax.verifiers.execution.network import Network, weights_of
 from rocjax.verifiers.execution.sharding import Gather
 from rocjax.verifiers.independence import IndependenceCheck, disturbed
 
 
-class Preempted(Exception):
-    """The loop was asked to stop, and did so at `state`."""
+class Preempted(SystemExit):
+    """The loop was asked to stop, and did so at `state`. The status is that of SIGTERM."""
 
     def __init__(self, state: State) -> None:
-        super().__init__(f"stopped at step {state.step}")
+        super().__init__(128 + signal.SIGTERM)
         self.state = state
 
 
@@ -88,39 +88,17 @@ class Trainer:
         devices: Devices | None = None,
     ) -> Self:
         started, loss = time.perf_counter(), loss.reading(tuple(model.auxiliary_outputs), config)
-        targets = [targets_only(pool, config, answers=loss.needs_answers) for pool in pools]
-        if scale := RewardScale.of(targets) if loss.graded else None:
-            targets = list(map(scale.standard, targets))
-        teaches = _teaches(loss, config, targets)
         if not weights_of(model):
             raise InputError("The verifier has no nnx.Param to train.")
         devices = (devices or Devices.all()).with_shards(config.shards or 1)
-        count = devices.mesh.size
-        warms_up = loss.is_next_token or schedule.warmup_steps(config) > 0
-
-        def batches(encoded: list[Encoded], wanted: Teaches) -> Batches:
-            sizes = config.batch_size, config.pool_size
-            return Batches(model, encoded, *sizes, config.seed, wanted, count, config.pair_size)
-
-        used = [
-            position
-            for position, pool in enumerate(targets)
-            if _whole(teaches, pool) or (warms_up and _whole(_has_correct, pool))
-        ]
-        encoded = _encoded(model, selected(pools, used), selected(targets, used))
-        warmup = None
-        if warms_up:
-            correct = [(each, np.flatnonzero(each.pool.need("labels"))) for each in encoded]
-            warmup = batches([each.take(rows) for each, rows in correct if len(rows)], _has_correct)
-        main = batches([each for each in encoded if _whole(teaches, each.pool)], teaches)
-        main = warmup if warmup and loss.is_next_token else main
+        main, warmup = training_batches(model, config, loss, pools, devices.mesh.size)
         config = sized(config, model, (main[step].items for step in range(4)), devices)
         devices = devices.with_shards(config.shards or 1)
         network = Network.of(model, len(loss.heads), devices, cast(Gather, config.gather))
         seconds = time.perf_counter() - started
         if independence := IndependenceCheck.of(model, pools):
             independence.run(network, devices.place_parameters(disturbed(weights_of(model))))
-        held = _encoded(model, val, [targets_only(pool, config) for pool in val])
+        held = with_targets(model, val, [targets_only(pool, config) for pool in val])
         validation = Validation.of(val, config)
         return cls(config, loss, network, main, held, validation, warmup, seconds, independence)
 
@@ -210,11 +188,8 @@ class Trainer:
         for name in self.batches.model.offset_weights:
             keep = np.array([loss.sees_offset(head) for head in loss.heads])
             grads[name] = network.devices.run(masked, network.devices.mesh, grads[name], keep)
-        settings = (
-            schedule.learning_rate(config, position),
-            config.weight_decay,
-            config.adam_epsilon,
-        )
+        rate = schedule.learning_rate(config, position)
+        settings = rate, config.weight_decay, config.adam_epsilon
         weights, adam, norm = update(network, state.weights, adam, grads, settings)
         network.devices.limit_queue(weights)
         optimizer = (*adam, *reference)
@@ -233,9 +208,8 @@ class Trainer:
         return state.step > 0 and self._position(state) >= self.config.steps
 
     def _warms_up(self, state: State) -> bool:
-        return self.warmup is not None and self._position(state) < schedule.warmup_steps(
-            self.config
-        )
+        steps = schedule.warmup_steps(self.config)
+        return self.warmup is not None and self._position(state) < steps
 
     def _batch(self, step: int, warming: bool) -> Batch:
         return (self.warmup if warming and self.warmup else self.batches)[step]
@@ -282,44 +256,3 @@ class Trainer:
             if not np.isfinite(scores).all():
                 raise Diverged(f"a validation score for {encoded.pool.origin} is not finite")
         return outputs
-
-
-def _encoded(model: Verifier, pools: Sequence[Pool], targets: Sequence[Pool]) -> list[Encoded]:
-    pairs = zip(encode_pools(model, pools), targets, strict=True)
-    return [encoded._replace(pool=target) for encoded, target in pairs]
-
-
-def _whole(teaches: Teaches, pool: Pool) -> bool:
-    return teaches(pool, np.arange(len(pool)))
-
-
-def _has_correct(pool: Pool, rows: NDArray[np.intp]) -> bool:
-    return bool(pool.need("labels")[rows].any())
-
-
-def _teaches(loss: Loss, config: ResolvedConfig, pools: Sequence[Pool]) -> Teaches:
-    """Return what tells whether some responses give a gradient. Some pools must."""
-
-    def can_rank(pool: Pool, rows: NDArray[np.intp]) -> bool:
-        return varies(pool.need("rewards" if loss.ranks_rewards else "labels")[rows])
-
-    def require(test: Teaches, lack: str) -> None:
-        if not any(_whole(test, pool) for pool in pools):
-            raise InputError(f"{pools[0].origin} and all other training pools have {lack}.")
-
-    if loss.lm_weight or config.lm_warmup:
-        require(
-            _has_correct, "no correct response, so the next-token loss has nothing to learn from"
-        )
-    tests: list[Teaches] = [_has_correct] if loss.lm_weight else []
-    if loss.step_weight:
-        require(has_step_label, "no step label, so the step labels' loss has nothing to learn from")
-        tests.append(has_step_label)
-    only_ranks = loss.only_ranks(config)
-    if not tests and (only_ranks or any(head.budget == head.select for head in loss.heads)):
-        alike = "equal rewards" if loss.ranks_rewards else "one class"
-        require(can_rank, f"{alike}, so {config.objective} has nothing to rank")
-    if not only_ranks:
-        return lambda pool, rows: True
-    tests += [can_rank] if loss.trains_heads else []
-    return lambda pool, rows: any(test(pool, rows) for test in tests)

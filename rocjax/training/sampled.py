@@ -33,4 +33,4 @@ def subset(items: list[Any], chosen: NDArray[np.intp]) -> list[Any]:
     starts = np.cumsum([0, *map(len, items)])
     parts = np.split(chosen, np.searchsorted(chosen, starts[1:-1]))
     pools = zip(items, parts, starts[:-1], strict=True)
-    return [take(own, rows - start) for own, rows, start in pools if len(rows)]
+    return [take(pool, rows - start) for pool, rows, start in pools if len(rows)]

@@ -48,7 +48,7 @@ def varies(values: NDArray[np.generic]) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class RewardScale:
+class RewardUnits:
     """The map to standard rewards, which a shift or a positive factor of the rewards leaves alone.
 
     Standard rewards have mean 0, and two unequal ones in a pool differ by 1 on average. Labels

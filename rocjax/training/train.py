@@ -9,7 +9,7 @@ import signal
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
@@ -109,9 +109,8 @@ def train(
     )
     loss = Loss.of(config, objectives)
     if jax.process_count() > 1:
-        check_all_agree(
-            [dataclasses.asdict(config), *map(DataUse.of(config, objectives).sha256, (pools, val))]
-        )
+        digests = map(DataUse.of(config, objectives).sha256, (pools, val))
+        check_all_agree([dataclasses.asdict(config), *digests])
     # Whatever can be refused is refused before an old run is replaced.
     if objective is not None:
         loss.check_shapes()
@@ -123,12 +122,11 @@ def train(
     else:
         check_pool_sizes(config, loss, pools)
     announce(config, loss, len(pools), len(val))
-    if not (resume and run.checkpoints.steps()):
-        model = starting_model(config, pools, heads=len(loss.heads), custom=verifier)
-    elif verifier is None:
-        model = restore(config, run.verifier_folder, heads=len(loss.heads))
+    if resume and run.checkpoints.steps():
+        heads = len(loss.heads)
+        model = restore(config, run.verifier_folder, heads=heads) if verifier is None else verifier
     else:
-        model = verifier
+        model = starting_model(config, pools, heads=len(loss.heads), custom=verifier)
     trainer = Trainer.prepare(model, config, loss, pools, val)
     trainer.validation.warn_of_limits(loss)
 
@@ -140,37 +138,17 @@ def train(
         wait_for_all("run folder made")
         monitor = Monitor(run)
         validations = train_and_checkpoint(trainer, run, should_stop, wait=callback is not None)
-        try:
-            with closing(validations):
-                # Nothing holds on to a state, so its memory is free when the best one is loaded.
-                for history in map(_history, validations):
-                    if is_first_process():
-                        monitor.show(history)
-                        if callback is not None:
-                            callback(copy.deepcopy(history[-1]))  # A tracker may change it.
-        except Preempted as stop:
-            _exit_preempted(run, stop.state.step, config.steps)
-        # A signal during the last step must still end the program, which may have more to do.
-        if should_stop():
-            _exit_preempted(run, config.steps, config.steps)
+        with closing(validations):
+            # Nothing holds on to a state, so its memory is free when the best one is loaded.
+            for history in (state.history for state, _ in validations):
+                if is_first_process():
+                    monitor.show(history)
+                    if callback is not None:
+                        callback(copy.deepcopy(history[-1]))  # A tracker may change it.
         if is_first_process():
             monitor.draw(history := run.checkpoints.history())
             warn_of_scaling(history, config)
     return load_run(run, None, Loading(verifier=model), network=trainer.network)
-
-
-def _history(validation: tuple[State, object]) -> tuple[Record, ...]:
-    return validation[0].history
-
-
-def _exit_preempted(run: Run, step: int, steps: int) -> NoReturn:
-    log.warning(
-        "Stopped by SIGTERM at step %d of %d, with a checkpoint in %s. Continue with --resume.",
-        step,
-        steps,
-        run.folder,
-    )
-    raise SystemExit(128 + signal.SIGTERM)  # as a shell reports a process that SIGTERM has ended
 
 
 def train_and_checkpoint(
@@ -202,19 +180,26 @@ def train_and_checkpoint(
                 run.log(history)
                 plot(history[-1])
 
+        begun = state.step
         try:
-            for reached, scores in trainer.run(state, should_stop):
+            for state, scores in trainer.run(state, should_stop):  # noqa: B020
                 # The log follows the commit, so a kill leaves no line that has no checkpoint.
-                writer.save(reached, then=functools.partial(log_metrics, reached.history))
+                writer.save(state, then=functools.partial(log_metrics, state.history))
                 if wait:
                     writer.wait()
-                yield reached, scores
+                yield state, scores
             writer.wait_together()
+            # A signal during the last step must still end the program, which may have more to do.
+            if should_stop():
+                raise Preempted(state)
         except Preempted as stop:
             # The step at which the loop began is stored already, and so is a validated one.
-            if stop.state.step > state.step and stop.state.recent:
+            if stop.state.step > begun and stop.state.recent:
                 writer.save(stop.state)
             writer.wait_together()
+            reached = f"step {stop.state.step} of {trainer.config.steps}"
+            message = "Stopped by SIGTERM at %s, with a checkpoint in %s. Continue with --resume."
+            log.warning(message, reached, run.folder)
             raise
         except Diverged as error:
             writer.wait_together()

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,18 +15,18 @@ from rocjax.objectives import Budget
 from rocjax.pools.pool import Pool
 from rocjax.pools.targets import Target
 from rocjax.training.config import Config, target_of
-from rocjax.training.data import short_pools
 from rocjax.training.loss import Loss, parse_budget
 from rocjax.training.runs.folder import target_fields
-from rocjax.training.supervision import RewardScale, has_step_label, varies
+from rocjax.training.supervision import RewardUnits, has_step_label, varies
 
 log = logging.getLogger(__name__)
 
 Scores = Sequence[NDArray[np.float64]]
 
 
-def rank(scores: Scores, pools: Sequence[Pool]) -> theory.Ranking:
-    return theory.rank_ragged(scores, [pool.need("labels") for pool in pools])
+def short_pools(sizes: Iterable[int], budget: Budget) -> int:
+    """Count the pools with fewer responses than the budget's N, cost or cap."""
+    return sum(size < (budget.cap or max(budget.costs)) for size in sizes)
 
 
 def thresholds(ranking: theory.Ranking, budget: Budget) -> NDArray[np.float64]:
@@ -61,7 +61,7 @@ class Validation:
 
     target: Target
     values: list[NDArray[Any]]
-    scale: RewardScale | None
+    scale: RewardUnits | None
     true_labels: dict[int, NDArray[Any]]
     by_steps: bool
 
@@ -75,7 +75,7 @@ class Validation:
             has_steps = has_steps or (bool(config.step_weight) and has_step_label(pool))
         singles = 2 * sum(len(pool) == 1 for pool in values) >= len(values)
         by_steps = has_steps and not config.select and (singles or not any(map(varies, values)))
-        scale = RewardScale.spanning(values) if target.graded and values else None
+        scale = RewardUnits.spanning(values) if target.graded and values else None
         return cls(target, values, scale, labels, by_steps)
 
     def warn_of_limits(self, loss: Loss) -> None:

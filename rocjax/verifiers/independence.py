@@ -31,7 +31,7 @@ _OTHERS = (
     "responses sees only those N. `encode` must treat each response alone and without randomness, "
     "and `__call__` each row. To use the votes, select by a weighted vote."
 )
-_LABELS = "the labels, which a selection does not know. `encode` must not read them for the score."
+_LABELS = "the labels or rewards, which a selection does not know. `encode` must not use them."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +79,7 @@ class IndependenceCheck:
         # Those still shared a micro-batch, whose rows the verifier may mix.
         for rows in (slice(0, 1), slice(-1, None)):
             compare(singles[rows], rows, _OTHERS)
-        if any(pool.labels is not None for pool in self.pools):
+        if any(pool.labels is not None or pool.rewards is not None for pool in self.pools):
             compare(list(map(_with_opposite_labels, self.pools)), slice(None), _LABELS)
 
     def _is_precise(self, network: Network, model: Verifier) -> bool:
@@ -145,7 +145,10 @@ def _part(pool: Pool, rows: list[int]) -> Pool:
 
 
 def _with_opposite_labels(pool: Pool) -> Pool:
-    return pool if pool.labels is None else dataclasses.replace(pool, labels=1 - pool.labels)
+    """Rewards take the place of labels where there are none. Beside labels they may be an input."""
+    if pool.labels is not None:
+        return dataclasses.replace(pool, labels=1 - pool.labels)
+    return pool if pool.rewards is None else dataclasses.replace(pool, rewards=-pool.rewards)
 
 
 def _encoded(model: Verifier, pools: list[Pool]) -> list[Encoded]:

@@ -60,7 +60,7 @@ def test_a_damaged_optimizer_stops_resuming_but_not_scoring(run, original, cues)
     largest.write_bytes(flipped(largest.read_bytes()))
     with pytest.raises(rocjax.InputError, match=f"{largest.name} does not match its checksum"):
         rocjax.train(cues, run, resume=True)
-    scores = [rocjax.load_verifier(own).score_pools(cues[:2]) for own in (run, original)]
+    scores = [rocjax.load_verifier(folder).score_pools(cues[:2]) for folder in (run, original)]
     np.testing.assert_array_equal(*scores)
 
 

@@ -17,7 +17,7 @@ def test_a_run_that_its_time_limit_ended_has_not_stopped(
     path, history = tmp_path / "run" / "config.json", Checkpoints.history
     path.write_text(json.dumps(json.loads(path.read_text()) | {"steps": 9}))
     ended = {"finished": True} if finished else {}
-    monkeypatch.setattr(Checkpoints, "history", lambda own: [r | ended for r in history(own)])
+    monkeypatch.setattr(Checkpoints, "history", lambda self: [r | ended for r in history(self)])
     rocjax.load_verifier(tmp_path / "run")
     assert ("stopped at step 2 of 9" in caplog.text) != finished
 

@@ -160,11 +160,11 @@ def test_users_bring_their_own_verifier_and_objective(cues, tmp_path):
     def squares(scores, labels, *, where):
         return jnp.mean((scores - labels) ** 2, axis=-1, where=where)
 
-    mine, config = FirstFeature(), rocjax.Config(steps=200, eval_every=200, batch_size=40)
+    given, config = FirstFeature(), rocjax.Config(steps=200, eval_every=200, batch_size=40)
     rocjax.train(
-        cues[:40], tmp_path / "run", config, val=cues[40:], verifier=mine, objective=squares
+        cues[:40], tmp_path / "run", config, val=cues[40:], verifier=given, objective=squares
     )
-    assert mine.weight[...] == np.float32(-0.01)
+    assert given.weight[...] == np.float32(-0.01)
     x, y = np.ravel([p.features[:, 0] for p in cues[:40]]), np.ravel([p.labels for p in cues[:40]])
     loaded = rocjax.load_verifier(tmp_path / "run", verifier=FirstFeature())
     assert float(loaded.model.weight[...]) == pytest.approx(x @ y / (x @ x), abs=1e-3)

@@ -37,7 +37,7 @@ def test_the_next_token_loss_uses_all_correct_pools_and_warms_up_on_correct_resp
     pools = [mixed, easy, hard]
 
     def ids(batches):
-        return [own.pool.id for own in batches.encoded]
+        return [encoded.pool.id for encoded in batches.encoded]
 
     assert ids(prepare(pools).batches) == [mixed.id]
     assert ids(prepare(pools, lm_weight=0.3).batches) == [mixed.id, "1"]

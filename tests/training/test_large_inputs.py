@@ -30,7 +30,7 @@ def on_demand(sums, monkeypatch):
         return dataclasses.replace(pool, responses=responses)
 
     def counting(*arguments):
-        held.append(sum(any(ref() is not None for ref in own) for own in alive))
+        held.append(sum(any(ref() is not None for ref in refs) for refs in alive))
         return step(*arguments)
 
     monkeypatch.setattr(Trainer, "step", counting)
@@ -43,8 +43,8 @@ SETTINGS = {"objective": "bt", "steps": 2, "eval_every": 2, "buckets": 1024}
 def test_train_holds_no_text_and_learns_as_from_a_list(sums, on_demand, tmp_path):
     pools, held = on_demand
     lazy, listed = (
-        rocjax.train(own, tmp_path / name, rocjax.Config(**SETTINGS))
-        for name, own in (("lazy", pools), ("list", sums))
+        rocjax.train(given, tmp_path / name, rocjax.Config(**SETTINGS))
+        for name, given in (("lazy", pools), ("list", sums))
     )
     assert max(held) == 0
     assert lazy.summary == listed.summary

@@ -152,6 +152,22 @@ def test_a_dependent_verifier_is_refused_before_training(voted, tmp_path, make, 
     assert not (tmp_path / "run").exists()
 
 
+def test_a_verifier_must_not_read_the_rewards_that_it_is_to_predict(cues, tmp_path):
+    pools = [dataclasses.replace(pool, labels=None, rewards=pool.labels + 2.0) for pool in cues]
+    with pytest.raises(rocjax.InputError, match="depends on the labels or rewards"):
+        rocjax.train(pools, tmp_path / "run", QUICK, verifier=Reads(lambda pool: pool.rewards))
+
+
+def test_a_changed_helper_of_a_loss_is_not_hidden_by_an_earlier_trace(cues, tmp_path):
+    def loss(scores, labels, *, where):
+        return sign * rocjax.objectives.regression_loss(scores, labels, where=where)
+
+    for sign in (1, -1):
+        records = []
+        rocjax.train(cues, tmp_path / str(sign), QUICK, objective=loss, callback=records.append)
+        assert np.sign(records[-1]["loss"]) == sign
+
+
 def test_a_dependence_that_only_training_brings_out_is_refused(voted, tmp_path):
     with pytest.raises(rocjax.InputError, match="other responses"):
         rocjax.train(voted, tmp_path / "run", QUICK, verifier=AttendsLater())

@@ -49,7 +49,10 @@ def assert_same_run(one, other):
     assert stored[0].steps() == stored[1].steps()
     like = rocjax.load_verifier(one)._weights
     for step in stored[0].steps():
-        jax.tree.map(np.testing.assert_array_equal, *(own.weights(step, like) for own in stored))
+        jax.tree.map(
+            np.testing.assert_array_equal,
+            *(checkpoints.weights(step, like) for checkpoints in stored),
+        )
 
 
 def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(

@@ -79,7 +79,7 @@ def test_a_pool_of_one_class_is_kept_for_its_step_labels():
     ]
     for weight, expected in ((0, ["0"]), (1, ["0", "1"])):
         assert [
-            own.pool.id for own in prepare(pools, step_weight=weight).batches.encoded
+            encoded.pool.id for encoded in prepare(pools, step_weight=weight).batches.encoded
         ] == expected
 
 

@@ -13,7 +13,7 @@ from rocjax.training.data import settle
 from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
 from rocjax.training.start import starting_model
-from rocjax.training.supervision import RewardScale
+from rocjax.training.supervision import RewardUnits
 
 QUICK = {"steps": 12, "eval_every": 4, "batch_size": 8}
 EVERY = ["bon:4", "rs:2", "crs:2/4", "bt", "lambdarank:4", "regression"]
@@ -60,9 +60,9 @@ def test_a_shift_and_a_positive_factor_change_nothing_that_is_learned(graded, se
     assert scores.std(1).min() > 0.01
     for factor, shift in ((0.003, -7.7), (1234.5, 1e5)):
         moved = with_rewards(graded, lambda pool, a=factor, b=shift: a * pool.rewards + b)
-        found, own = learned(moved, **settings, reward_threshold=factor * 1.1 + shift)
+        found, history = learned(moved, **settings, reward_threshold=factor * 1.1 + shift)
         np.testing.assert_allclose(found, scores, atol=1e-5)
-        back = [(record["val_accuracy"] - shift) / factor for record in own]
+        back = [(record["val_accuracy"] - shift) / factor for record in history]
         np.testing.assert_allclose(back, [record["val_accuracy"] for record in records], atol=1e-6)
 
 
@@ -74,14 +74,16 @@ def test_rewards_of_0_and_1_teach_what_labels_do(cues):
     )
     # These losses leave the bias to rounding noise.
     np.testing.assert_allclose(
-        *(np.diff(own, axis=1) for own in (by_labels, by_rewards)), atol=1e-3
+        *(np.diff(scores, axis=1) for scores in (by_labels, by_rewards)), atol=1e-3
     )
 
 
 def test_standard_rewards_have_mean_0_and_a_mean_gap_of_1(graded):
-    scale = RewardScale.of(graded)
+    scale = RewardUnits.of(graded)
     rewards = [scale.standard(pool).rewards for pool in graded]
-    gaps = [[abs(a - b) for a, b in itertools.combinations(own, 2) if a != b] for own in rewards]
+    gaps = [
+        [abs(a - b) for a, b in itertools.combinations(values, 2) if a != b] for values in rewards
+    ]
     assert np.mean([*map(np.mean, gaps)]) == pytest.approx(1)
     assert np.mean(rewards) == pytest.approx(0, abs=1e-9)
 
@@ -123,7 +125,8 @@ def test_the_next_token_loss_takes_a_threshold(sums):
     model = starting_model(config, training, heads=1)
     warmup = Trainer.prepare(model, config, Loss.of(config), training, val).warmup
     assert (
-        sum(len(own.pool) for own in warmup.encoded) == sum(p.rewards.sum() for p in training) / 5
+        sum(len(encoded.pool) for encoded in warmup.encoded)
+        == sum(p.rewards.sum() for p in training) / 5
     )
 
 
@@ -149,11 +152,11 @@ def test_labels_are_shown_beside_a_proxy_and_change_nothing(judged, target):
     labels = [pool.labels for pool in judged[40:]]
     expected = theory.bon_accuracy(scores[..., 0], labels, 4, replace=False).mean()
     assert records[-1]["heads"]["bon:4"]["true_accuracy"] == pytest.approx(expected)
-    for change in (lambda own: None, lambda own: 1 - own):
+    for change in (lambda labels: None, lambda labels: 1 - labels):
         others = [dataclasses.replace(pool, labels=change(pool.labels)) for pool in judged]
-        found, own = learned(others, **settings)
+        found, history = learned(others, **settings)
         np.testing.assert_array_equal(found, scores)
-        assert [r["val_accuracy"] for r in own] == [r["val_accuracy"] for r in records]
+        assert [r["val_accuracy"] for r in history] == [r["val_accuracy"] for r in records]
 
 
 def test_the_target_is_no_feature(judged):

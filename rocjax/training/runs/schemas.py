@@ -22,7 +22,7 @@ Hex = Annotated[str, Field(pattern="^[0-9a-f]+$")]
 
 
 @closed
-class _Pools(TypedDict):
+class _PoolFacts(TypedDict):
     queries: PositiveInt
     responses: PositiveInt
     sha256: Hex
@@ -33,8 +33,8 @@ class _Pools(TypedDict):
 
 @closed
 class _Data(TypedDict):
-    training: _Pools
-    validation: _Pools
+    training: _PoolFacts
+    validation: _PoolFacts
 
 
 @closed

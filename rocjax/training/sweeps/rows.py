@@ -10,11 +10,10 @@ from rocjax.evaluation import SweepResult, SweepRow
 from rocjax.pools import Pool
 from rocjax.pools.targets import Target
 from rocjax.pools.views import chained, selected
-from rocjax.training.data import short_pools
 from rocjax.training.loss import parse_budget
 from rocjax.training.sweeps.grid import Arm
 from rocjax.training.sweeps.plan import ArmJobs, Planner
-from rocjax.training.validation import accuracies
+from rocjax.training.validation import accuracies, short_pools
 
 
 def gather(

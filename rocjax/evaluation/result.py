@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rocjax.evaluation.report import summary
-from rocjax.evaluation.report.contents import Report
+from rocjax.evaluation.report.contents import ReportContents
 from rocjax.evaluation.report.csv_files import LONG_FORM, long_form
 from rocjax.evaluation.report.folder import check_folder, write_folder
 from rocjax.evaluation.report.page import Section
@@ -175,7 +175,7 @@ class Evaluation:
         """
         check_folder(out := Path(out), overwrite=overwrite)
         with claim_output(out, folder=True):
-            report = Report(self, list(dict.fromkeys(_as_list(queries))))
+            report = ReportContents(self, list(dict.fromkeys(_as_list(queries))))
             metrics = json.dumps(self.metrics, indent=2, allow_nan=False) + "\n"
             files = {"metrics.json": metrics} | report.render(title, note, sections)
             write_folder(out, files, overwrite)
@@ -198,6 +198,7 @@ def evaluate(
     by: Sequence[str] = (),
     seeds_of: Mapping[str, Sequence[str]] | None = None,
     keep_shared_queries: bool = False,
+    rules: bool = True,
 ) -> Evaluation:
     """Measure how verifiers scale with the budget, query by query, and average over the queries.
 
@@ -226,6 +227,7 @@ def evaluate(
             seed. A name may be a pattern, such as `run-*`.
         keep_shared_queries: Also measure the queries on which one of the verifiers was trained. By
             default they are left out for all verifiers, and counted.
+        rules: Search for the best rule to deploy at each budget, which takes most of the time.
 
     Returns:
         The result, which holds the metrics, prints as a summary and saves the report.
@@ -275,7 +277,7 @@ def evaluate(
         seeds_of=select_seeds(patterns, names, steps) or None,
     )
     costs = Costs.of(measured, names, unit, _with_step_prices(prices or {}, steps, measured))
-    metrics = to_metrics(measure(measured, names, settings, costs, steps))
+    metrics = to_metrics(measure(measured, names, settings, costs, steps, rules))
     if len(pools) < given:
         metrics["data"]["shared_queries"] = given - len(pools)
     return _evaluation(pools, metrics, measured)

@@ -174,6 +174,7 @@ class SweepResult:
             seeds_of=scores.seeds_of,
             target_from=scores.target_from,
             reward_threshold=scores.reward_threshold,
+            rules=False,
         )
 
     @functools.cached_property

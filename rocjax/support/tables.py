@@ -184,16 +184,16 @@ class Table:
 
     def _tabular(self, columns: Sequence[int], rows: Sequence[Sequence[Cell]], wrap: int) -> str:
         align = "".join("l" if i in self.prose else "r" for i in columns)
-        lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule"]
+        lines = [rf"\begin{{tabular}}{{@{{}}{align}@{{}}}}", r"\toprule"]
         lines.append(self._latex_row(list(map(Cell, self.header)), columns, wrap))
         for heading, group in itertools.groupby(rows, lambda row: row[: self.heading_columns]):
             lines.append(r"\midrule")
             if named := [f"{a}: {b.text}" for a, b in zip(self.header, heading, strict=False)]:
                 text = escaped(", ".join(named))
-                lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\textsl{{{text}}}}} \\")
+                lines.append(rf"\multicolumn{{{len(columns)}}}{{@{{}}l}}{{\textsl{{{text}}}}} \\")
             lines += [self._latex_row(row, columns, wrap) for row in group]
         body = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-        return f"\\noindent{{\\small\\setlength{{\\tabcolsep}}{{3pt}}%\n{body}}}"
+        return f"\\noindent{{\\small\\setlength{{\\tabcolsep}}{{2.5pt}}%\n{body}}}"
 
     def _latex_row(self, row: Sequence[Cell], columns: Sequence[int], wrap: int) -> str:
         stacks = []

@@ -20,6 +20,12 @@ def test_an_evaluation_can_be_rebuilt_from_its_metrics(result):
     assert json.dumps(to_metrics(rebuilt.statistics)) == text
 
 
+def test_the_search_for_rules_can_be_left_out_and_changes_nothing_else(make_pools):
+    pools = make_pools(12, sizes=(4, 4))
+    whole, quick = (evaluate(pools, ["good"], rules=rules).metrics for rules in (True, False))
+    assert whole.pop("deployment") and whole == quick
+
+
 def leaves(value, path=()):
     if not isinstance(value, dict | list):
         return {path: value}

@@ -22,7 +22,7 @@ from rocjax.support.tables import Table
 _FAILURES_SHOWN = 3  # verifiers
 
 
-class Report:
+class ReportContents:
     """Lays out the page, and collects in `files` each figure and LaTeX table that it shows."""
 
     def __init__(self, evaluation: Evaluated, queries: Sequence[str]) -> None:

@@ -41,8 +41,9 @@ def measure(
     settings: Settings,
     costs: Costs,
     steps: Mapping[str, Combination],
+    rules: bool = True,
 ) -> Statistics:
-    """The statistics of the score columns `names`, and of the methods that need none."""
+    """The statistics of the score columns `names`. With `rules`, also which rule to deploy."""
     grouped = {field: members(pools, field) for field in settings.by or ()}
     findings = check_data(pools, names, settings.target)
     usable, reward_range = usable_verifiers(names, findings), None
@@ -56,7 +57,8 @@ def measure(
     def statistics(part: MeasuredPools) -> Statistics:
         """All pools settle the prices, the usable verifiers and the range for each part of them."""
         priced = dataclasses.replace(Costs.of(part, [], costs.unit), prices=costs.prices)
-        return _Measurement(part, settings, reward_range).all(names, usable, priced, steps, curated)
+        measurement = _Measurement(part, settings, reward_range)
+        return measurement.all(names, usable, priced if rules else None, steps, curated)
 
     groups = {
         field: {value: statistics(group_pools(pools, group)) for value, group in by_value.items()}
@@ -87,7 +89,7 @@ class _Measurement:
         self,
         names: Sequence[str],
         usable: Sequence[str],
-        costs: Costs,
+        costs: Costs | None,
         steps: Mapping[str, Combination],
         curated: bool,
     ) -> Statistics:
@@ -97,7 +99,7 @@ class _Measurement:
         verifiers, compared, seeds = self.verifiers(names, rows)
         deployed = true_accuracy = above_threshold = None
         voted = None if vote_leak(target, curated=curated) else self.answers
-        if usable or not names:
+        if costs is not None and (usable or not names):
             deployed = deployment(pools, usable, voted, costs, self.budgets, settings.seed)
         data, majority = self.summary(curated), None
         if (supported := [budget.n for budget in data.budgets if budget.supported]) and voted:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rocjax import InputError, Pool, evaluate, evaluation, save_pools
-from rocjax.evaluation.report.contents import Report
+from rocjax.evaluation.report.contents import ReportContents
 from rocjax.evaluation.sweep_scores import MARKER, POOLS, ScoredSweep
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -91,7 +91,9 @@ def test_the_smallest_data_sets_have_a_report(tmp_path, labels, expected):
 
 
 def test_more_verifiers_add_rows_to_tables_and_no_prose(make_pools, monkeypatch):
-    monkeypatch.setattr(Report, "_picture", lambda *given: evaluation.Picture(b"", given[-1]))
+    monkeypatch.setattr(
+        ReportContents, "_picture", lambda *given: evaluation.Picture(b"", given[-1])
+    )
 
     def words(verifiers):
         rng, pools = np.random.default_rng(0), []
@@ -99,7 +101,7 @@ def test_more_verifiers_add_rows_to_tables_and_no_prose(make_pools, monkeypatch)
             scores = {f"v{i}": 2 * pool.labels + rng.normal(size=4) for i in range(verifiers)}
             pools.append(dataclasses.replace(pool, scores=scores, answers=None))
         result = evaluate(pools)
-        page = Report(result, []).render("", "", [])["report.html"]
+        page = ReportContents(result, []).render("", "", [])["report.html"]
         page = re.sub(r"(?s)<(script|style).*?</\1>", "", page)
         texts = page, re.sub(r"(?s)<table.*?</table>", "", page), result.table()
         return np.array([len(re.sub(r"<[^>]*>", " ", text).split()) for text in texts])

@@ -76,7 +76,9 @@ class Plan:
         return printable(f"<Plan: {self._advice()}; {value}, {self.cost.mean:.2f} responses>")
 
     def _repr_html_(self) -> str:
-        return Table(["plan", ""], list(self._sentences().items()), prose=(0, 1)).html()
+        asked = [("budget", f"{self.budget:g} {self.unit}")] if self.budget is not None else []
+        asked += [("to reach", f"{self.target:.10g}")] if self.target is not None else []
+        return Table(["plan", ""], [*asked, *self._sentences().items()], prose=(0, 1)).html()
 
     def __str__(self) -> str:
         lines = map(printable, self._sentences().values())
@@ -182,7 +184,9 @@ def load_plan(path: PathLike) -> Plan:
     """
     from rocjax.selection.plan_file import read_plan
 
-    def restored(fields: Any) -> Plan:
-        return Plan(**dict(fields) | {"baseline": fields.baseline and restored(fields.baseline)})
+    def restored(stored: Any) -> Plan:
+        fields: dict[str, Any] = dict(stored)
+        fields["baseline"] = stored.baseline and restored(stored.baseline)
+        return Plan(**fields)
 
     return restored(read_plan(path))

@@ -65,6 +65,8 @@ _Interval = Annotated[StoredInterval, AfterValidator(StoredInterval.restored)]
 
 
 class StoredPlan(_Stored):
+    """A plan's fields. Once checked, its rule is a `Rule` and each interval an `Interval`."""
+
     verifier: str
     rule: Annotated[StoredRule, AfterValidator(StoredRule.restored)]
     accuracy: _Interval
@@ -110,8 +112,11 @@ def read_plan(path: PathLike) -> StoredPlan:
     """Read and check the fields of a plan. An error names the file and the first faulty one."""
     if not isinstance(stored := read_json(path), dict) or "rocjax_plan" not in stored:
         raise InputError(f"{path} is not a plan.")
-    if stored.pop("rocjax_plan") not in range(1, FORMAT + 1):
-        raise InputError(f"{path} is a plan from a newer rocjax. Upgrade to read it.")
+    if (version := stored.pop("rocjax_plan")) not in range(1, FORMAT + 1):
+        raise InputError(
+            f"{path} has rocjax_plan {version!r}, and this rocjax reads the numbers 1 to {FORMAT}. "
+            "If a newer rocjax wrote it, upgrade."
+        )
     try:
         plan: Any = StoredPlan.model_validate(stored)
     except ValidationError as error:

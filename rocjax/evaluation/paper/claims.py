@@ -154,7 +154,8 @@ def parting(stats: Statistics, pools: MeasuredPools, averaging: Averaging) -> Ve
 
 
 def beats_bon(stats: Statistics, method: str) -> Verdict:
-    intervals, told, left_out = [], [], []
+    tested: list[tuple[int, Interval]] = []
+    told, left_out = [], []
     for name, row in stats.rows().items():
         gains = {
             point.n: Interval(gain.difference, gain.low, gain.high)
@@ -164,11 +165,12 @@ def beats_bon(stats: Statistics, method: str) -> Verdict:
         if not gains:
             left_out.append(name)
             continue
-        intervals += gains.values()
+        tested += gains.items()
         n = min(gains, key=gains.__getitem__)
         told.append(f"{name}: {with_interval(*gains[n])} at cost {n}")
     measured = f"smallest gain: {'; '.join(told)}" if told else ""
-    verdict = judge(stats, intervals, "at costs 2 to 8", measured, 0)
+    costs = ", ".join(map(str, sorted(dict(tested))))
+    verdict = judge(stats, [gain for _, gain in tested], f"at a cost of {costs}", measured, 0)
     if left_out and verdict.outcome != FAILS:
         reason = f"as no threshold of {left_out[0]} costs 2 and lets every query stop"
         return Verdict(UNKNOWN, reason, measured)

@@ -102,7 +102,7 @@ def compare(
             gaps = averaging.gap(repeated, np.stack([accuracy[name] for name in rivals], axis=-1))
             for second, by_budget in zip(rivals, np.transpose(gaps).tolist(), strict=True):
                 tests = zip(budgets, by_budget, p[:, i, names.index(second)].tolist(), strict=True)
-                found = [Pair(first, second, n, *_tested(*gap, p, seeded)) for n, gap, p in tests]
+                found = [Pair(first, second, n, *_tested(gap, p, seeded)) for n, gap, p in tests]
                 pairs += found
                 crossings += _crossings(found, _ROUNDING * averaging.unit)
     apart = {(frozenset((pair.first, pair.second)), pair.n) for pair in pairs if pair.significant}
@@ -116,8 +116,9 @@ def compare(
 
 
 def _tested(
-    gap: float, low: float, high: float, p: float, seeded: bool
+    interval: Sequence[float], p: float, seeded: bool
 ) -> tuple[float, float, float, float | None, bool]:
+    gap, low, high = interval
     if seeded:
         return gap, low, high, None, p <= 1 - LEVEL and low * high > 0
     return gap, low, high, p, p <= 1 - LEVEL
@@ -155,7 +156,7 @@ def peaks(
         worst = top + int(np.lexsort((means[top:], p[top, top:] > 1 - LEVEL))[0])
         if worst != top:
             lost = averaging.gap(values[..., top], values[..., worst])
-            fall = Fall(budgets[worst], *_tested(*lost, float(p[top, worst]), len(values) > 1))
+            fall = Fall(budgets[worst], *_tested(lost, float(p[top, worst]), len(values) > 1))
         best = float(means[top] * averaging.unit)
         yield name, Peak(budgets[top], best, chosen_on_these_pools=True, fall=fall)
 

@@ -147,7 +147,8 @@ class _Measurement:
 
         compared, peaks = compare({name: [name] for name in names})
         between_rows, row_peaks = compare(rows if self.settings.seeds_of else {})
-        alone, merged = {}, {}
+        alone: dict[str, VerifierStatistics] = {}
+        merged = {}
         for row, columns in rows.items():  # One row's runs are in memory at a time.
             runs = {name: self._run(name) for name in columns}
             alone |= {name: self._mean({name: run}, peaks[name]) for name, run in runs.items()}

@@ -55,8 +55,9 @@ def judge(
     `cases` counts the queries that bear on the claim; by default those on which a pick matters.
     """
     queries = stats.data.distinct_queries or stats.data.queries
-    seeds = max(len(row.runs) for row in stats.rows().values())
-    basis = f"on {counted(queries)}{f' and {seeds} seeds' * (seeds > 1)}, {scope}"
+    counts = {len(row.runs) for row in stats.rows().values()}
+    seeds = f" and {'up to ' * (len(counts) > 1)}{max(counts)} seeds" * (max(counts) > 1)
+    basis = f"on {counted(queries)}{seeds}, {scope}"
     cases = min(stats.data.mixed_queries, queries) if cases is None else cases
     growth = [LEAST_QUERIES / max(cases, 1)]
     undecided = [found for found in intervals if not above < found.low <= found.high < below]
@@ -72,7 +73,7 @@ def judge(
     needed = min(float(f"{queries * max(growth):.2g}"), _MOST_QUERIES)
     # More queries do not narrow what the seeds add.
     return Verdict(
-        UNKNOWN, basis + " (more seeds may be needed too)" * (seeds > 1), measured, int(needed)
+        UNKNOWN, basis + " (more seeds may be needed too)" * bool(seeds), measured, int(needed)
     )
 
 

@@ -30,7 +30,7 @@ POOLS = [graded_pool(query) for query in range(60)]
 
 
 def changed(**fields):
-    return [dataclasses.replace(p, **{k: own(p) for k, own in fields.items()}) for p in POOLS]
+    return [dataclasses.replace(p, **{k: make(p) for k, make in fields.items()}) for p in POOLS]
 
 
 class ReadsScore:
@@ -61,9 +61,12 @@ def test_rewards_of_0_and_1_give_the_plan_for_labels():
 @pytest.mark.parametrize(("scale", "offset"), [(1, 1e6), (1e-10, 0), (1e4, -1e7)])
 def test_the_choice_does_not_depend_on_the_rewards_unit(scale, offset):
     moved = changed(labels=lambda p: None, rewards=lambda p: scale * p.rewards + offset)
-    for goal, own in [({"budget": 3},) * 2, ({"target": 1.6}, {"target": 1.6 * scale + offset})]:
+    for goal, moved_goal in [
+        ({"budget": 3},) * 2,
+        ({"target": 1.6}, {"target": 1.6 * scale + offset}),
+    ]:
         plain = make_plan(POOLS, **goal, target_from="rewards")
-        plan = make_plan(moved, **own)
+        plan = make_plan(moved, **moved_goal)
         assert plan.rule == plain.rule and plan.true_accuracy is None
         np.testing.assert_allclose((np.array(plan.accuracy) - offset) / scale, plain.accuracy, 1e-6)
         printed = float(str(plan).split("a reward of ")[1].split()[0])

@@ -54,9 +54,9 @@ def by_definition(rule, order):
         elif counts:
             groups = [[row for row in drawn if ANSWERS[row] == answer] for answer in counts]
             rows = max(groups, key=lambda group: support(rule, group))
-            level, own = support(rule, rows), counts.pop(ANSWERS[rows[0]])
-            flips = own + max(counts.values(), default=0) + 1
-            confidence = sum(math.comb(flips, heads) for heads in range(own + 1)) / 2**flips
+            level, votes = support(rule, rows), counts.pop(ANSWERS[rows[0]])
+            flips = votes + max(counts.values(), default=0) + 1
+            confidence = sum(math.comb(flips, heads) for heads in range(votes + 1)) / 2**flips
         if level >= (rule.threshold or math.inf) or confidence >= (rule.confidence or 1):
             break
     return rows[0] if rule.vote == "majority" else max(rows, key=SCORES.__getitem__), drawn

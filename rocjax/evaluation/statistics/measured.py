@@ -3,7 +3,6 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -89,7 +88,10 @@ def _trait(column: object, size: int) -> np.ndarray | None:
     values = list(column) if isinstance(column, _LISTS) else [column] * size
     if len(values) != size or any(isinstance(value, (Mapping, *_LISTS)) for value in values):
         return None
-    if all(isinstance(v, Real) and not isinstance(v, bool) and abs(v) < 1e100 for v in values):
+    if all(
+        isinstance(v, int | float | np.number) and not isinstance(v, bool) and abs(v) < 1e100
+        for v in values
+    ):
         return np.array(values, float)
     names = [sys.intern(str(value)) for value in values]
     return np.array(names, object) if max(map(len, names)) <= _LONGEST_NAME else None

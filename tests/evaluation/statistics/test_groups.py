@@ -22,7 +22,7 @@ def grouped(make_pools):
 
 def test_a_group_has_the_results_of_its_queries_alone(grouped):
     groups = grouped.metrics["groups"]["level"]
-    counts = [(value, own["queries"]) for value, own in groups.items()]
+    counts = [(value, group["queries"]) for value, group in groups.items()]
     assert counts == [("2", 6), ("10", 3), ("(missing)", 6)]
     alone = evaluate(grouped.pools[::5], **OPTIONS).metrics
     for part in ("verifiers", "references", "deployment", "data"):
@@ -41,7 +41,10 @@ def test_a_base_rate_on_an_edge_belongs_to_the_upper_group(grouped):
     assert 0.5 in rates and found["0.5 or more"]["queries"] == sum(rate >= 0.5 for rate in rates)
     pools = [Pool(str(k), labels=np.arange(200) < k, scores={"v": np.zeros(200)}) for k in range(3)]
     found = evaluate(pools, budgets=[1], by="base_rate").metrics["groups"]["base_rate"]
-    assert {v: own["queries"] for v, own in found.items()} == {"below 0.01": 2, "0.01 or more": 1}
+    assert {v: group["queries"] for v, group in found.items()} == {
+        "below 0.01": 2,
+        "0.01 or more": 1,
+    }
 
 
 def test_groups_are_read_back_and_checked(grouped):
@@ -130,6 +133,6 @@ def test_a_column_that_differs_between_a_query_s_rows_splits_its_pool(cli, tmp_p
     flags = ["--by", "by", "--by", "level", "--budgets", 1, "--out", tmp_path / "out"]
     assert cli("eval", path, *flags)[0] == 0
     groups = json.loads((tmp_path / "out/metrics.json").read_text())["groups"]
-    found = {v: (own["queries"], own["data"]["base_rate"]) for v, own in groups["by"].items()}
+    found = {v: (group["queries"], group["data"]["base_rate"]) for v, group in groups["by"].items()}
     assert found == {"x": (2, pytest.approx(1 / 3)), "y": (2, 0.5), "(missing)": (1, 1)}
-    assert [own["queries"] for own in groups["level"].values()] == [1, 2]
+    assert [group["queries"] for group in groups["level"].values()] == [1, 2]

@@ -13,7 +13,7 @@ EXAMPLE = Pool("q", labels=[0, 1, 0, 1, 0], scores={"v": [0.9, 0.7, 0.7, 0.4, 0.
 SIMULATED = ["bon", "bon_with_replacement", "rs", "one_threshold_rs", "two_tier_rs", "capped_rs"]
 
 
-def own(pools, **options):
+def metrics_of(pools, **options):
     return evaluate(pools, **options).metrics["verifiers"]["v"]
 
 
@@ -35,7 +35,7 @@ def curve_pools(queries, responses, **curves):
 
 
 def test_the_worked_example():
-    found = own([EXAMPLE], budgets=[2, 3, 10], cap=3, thresholds=[0.7, 0.95])
+    found = metrics_of([EXAMPLE], budgets=[2, 3, 10], cap=3, thresholds=[0.7, 0.95])
     assert accuracies(found["bon"]) == pytest.approx({2: 0.35, 3: 0.2, 10: 0})
     assert accuracies(found["bon_with_replacement"][:2]) == pytest.approx({2: 0.36, 3: 0.28})
     assert accuracies(found["rs"])[2] == pytest.approx(0.3)
@@ -75,12 +75,12 @@ def test_capped_rs_has_the_stated_cost_at_the_stated_thresholds(result):
 def test_two_tiers_let_a_hard_query_stop():
     easy = Pool("easy", labels=[1, 0, 0, 0], scores={"v": [0.8, 0.3, 0.3, 0.3]})
     hard = Pool("hard", labels=[0, 0, 0, 0], scores={"v": [0.4, 0.1, 0.1, 0.1]})
-    found = own([easy, hard], budgets=[4, 8], thresholds=[0.8])
+    found = metrics_of([easy, hard], budgets=[4, 8], thresholds=[0.8])
     assert accuracies(found["two_tier_rs"]) == {4: 0.5}
     assert found["fixed_thresholds"][0]["never_stop"] == 1
     # With the hard query's best below the easy one's worst, no one threshold costs anything.
     lower = Pool("hard", labels=[0, 0, 0, 0], scores={"v": [0.2, 0.1, 0.1, 0.1]})
-    assert own([easy, lower], budgets=[4])["one_threshold_rs"] == []
+    assert metrics_of([easy, lower], budgets=[4])["one_threshold_rs"] == []
 
 
 def test_votes_match_enumeration():
@@ -132,7 +132,7 @@ def test_held_out_error_and_limit_on_a_known_curve():
     curve = theory.two_slope_curve(4, 0.25, 0.3)
     scores, labels = theory.sample_pools(curve, 400, 200)
     pools = [Pool(str(i), labels=y, scores={"v": scores[i]}) for i, y in enumerate(labels)]
-    found = own(pools, budgets=[1, 8, 128])
+    found = metrics_of(pools, budgets=[1, 8, 128])
     assert [row["n"] for row in found["held_out"]["bon"]] == [1, 8]  # half a pool holds 100
     for method, truth in (("bon", theory.bon_integral), ("rs", theory.rs_at_cost)):
         first, eighth = found["held_out"][method]
@@ -149,7 +149,7 @@ def test_held_out_error_and_limit_on_a_known_curve():
 def test_the_bias_of_a_small_pool_is_set_apart_from_the_error_of_the_theory():
     scores, labels = theory.sample_pools(theory.binormal_curve(0.85, 0.3), 3000, 16)
     pools = [Pool(str(i), labels=y, scores={"v": scores[i].round(2)}) for i, y in enumerate(labels)]
-    held_out = own(pools, budgets=[8])["held_out"]
+    held_out = metrics_of(pools, budgets=[8])["held_out"]
     (bon,), (rs,) = held_out["bon"], held_out["rs"]
     # Any half is a sample of 8, on which the two formulas differ by the bias.
     halves = theory.rank(scores[:, :8], labels[:, :8])

@@ -39,12 +39,17 @@ def graded():
 
 
 def test_expected_rewards_are_those_of_enumeration_and_simulation(graded):
-    pools, own = graded.pools, graded.metrics["verifiers"]["v"]
+    pools, verifier = graded.pools, graded.metrics["verifiers"]["v"]
     expected = enumerated(pools, lambda p: p.scores["v"], lambda p: p.rewards, 3)
-    assert own["bon"][1]["accuracy"] == pytest.approx(expected)
+    assert verifier["bon"][1]["accuracy"] == pytest.approx(expected)
     best = enumerated(pools, lambda p: p.rewards, lambda p: p.rewards, 3)
     assert graded.metrics["references"]["best_reward"][1]["accuracy"] == pytest.approx(best)
-    for point in (*own["bon"], *own["bon_with_replacement"], *own["rs"], *own["capped_rs"]):
+    for point in (
+        *verifier["bon"],
+        *verifier["bon_with_replacement"],
+        *verifier["rs"],
+        *verifier["capped_rs"],
+    ):
         assert point["simulated"]["accuracy"] == pytest.approx(point["accuracy"], abs=0.9)
         assert point["low"] < point["accuracy"] < point["high"] < 0
 

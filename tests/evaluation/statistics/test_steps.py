@@ -31,7 +31,7 @@ def f1_by_definition(pools, threshold):
             flagged = [i for i, s in enumerate(scores) if s is not None and s <= threshold]
             label = labels.index(0) if 0 in labels else -1
             matches[label >= 0].append((flagged[0] if flagged else -1) == label)
-    return statistics.harmonic_mean([float(np.mean(own)) for own in matches.values()])
+    return statistics.harmonic_mean([float(np.mean(hits)) for hits in matches.values()])
 
 
 def first_error(pools, **options):
@@ -61,16 +61,16 @@ def test_a_query_does_not_choose_its_own_threshold():
 
 
 def test_each_way_of_combining_is_a_verifier_and_a_stored_one_is_not_repeated():
-    ways = {"min": min, "product": math.prod, "mean": np.mean, "last": lambda own: own[-1]}
+    ways = {"min": min, "product": math.prod, "mean": np.mean, "last": lambda values: values[-1]}
     pools, plain = stepped_pools(10, size=6), []
     for pool in pools:
-        known = [[s for s in own if s is not None] for own in pool.step_scores["prm"]]
+        known = [[s for s in values if s is not None] for values in pool.step_scores["prm"]]
         columns = {how: list(map(way, known)) for how, way in ways.items()}
         plain.append(
-            Pool(pool.id, labels=[0 not in own for own in pool.step_labels], scores=columns)
+            Pool(pool.id, labels=[0 not in values for values in pool.step_labels], scores=columns)
         )
     stored = [a.with_scores("prm", b.scores["mean"]) for a, b in zip(pools, plain, strict=True)]
-    found, expected = (evaluate(own, budgets=[3]).statistics for own in (stored, plain))
+    found, expected = (evaluate(given, budgets=[3]).statistics for given in (stored, plain))
     assert list(found.verifiers) == ["prm", "prm (min)", "prm (product)", "prm (last)"]
     for how, name in found.steps["prm"].combined.items():
         assert found.curve(name, "bon") == expected.curve(how, "bon")

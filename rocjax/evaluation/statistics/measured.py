@@ -88,10 +88,8 @@ def _trait(column: object, size: int) -> np.ndarray | None:
     values = list(column) if isinstance(column, _LISTS) else [column] * size
     if len(values) != size or any(isinstance(value, (Mapping, *_LISTS)) for value in values):
         return None
-    if all(
-        isinstance(v, int | float | np.number) and not isinstance(v, bool) and abs(v) < 1e100
-        for v in values
-    ):
+    numeric = all(isinstance(v, int | float | np.number) and type(v) is not bool for v in values)
+    if numeric and all(abs(value) < 1e100 for value in values):
         return np.array(values, float)
     names = [sys.intern(str(value)) for value in values]
     return np.array(names, object) if max(map(len, names)) <= _LONGEST_NAME else None

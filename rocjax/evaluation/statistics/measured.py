@@ -85,7 +85,7 @@ def response_fields(pools: Sequence[Pool]) -> list[str]:
 
 def _trait(column: object, size: int) -> np.ndarray | None:
     """A field as `[size]` numbers or names. One value stands for all responses of its pool."""
-    values = list(column) if isinstance(column, _LISTS) else [column] * size
+    values: list[Any] = list(column) if isinstance(column, _LISTS) else [column] * size
     if len(values) != size or any(isinstance(value, (Mapping, *_LISTS)) for value in values):
         return None
     numeric = all(isinstance(v, int | float | np.number) and type(v) is not bool for v in values)

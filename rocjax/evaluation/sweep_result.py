@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -196,7 +197,7 @@ class SweepResult:
 
     @functools.cached_property
     def _scored_pools(self) -> Sequence[Pool]:
-        ends = np.cumsum([0, *map(len, self.pools)])
+        ends, uses = np.cumsum([0, *map(len, self.pools)]), Counter(pool.id for pool in self.pools)
 
         def scored(at: int) -> Pool:
             pool, columns = self.pools[at], {}
@@ -205,7 +206,9 @@ class SweepResult:
                 for column, scores in zip(self._scores.seeds_of[row.name], by_seed, strict=True):
                     columns[column], trained_for = scores, None if at else row.objective
                     pool = with_score_note(pool, column, reads=row.reads, trained_for=trained_for)
-            return dataclasses.replace(pool, scores={**pool.scores, **columns})
+            # Folds may join files whose ids overlap, but a pool file needs distinct ones.
+            name = pool.id if uses[pool.id] == 1 else f"{pool.id} ({at})"
+            return dataclasses.replace(pool, id=name, scores={**pool.scores, **columns})
 
         return mapped(scored, range(len(self.pools)))
 
@@ -398,6 +401,7 @@ class SweepResult:
             The report's path.
         """
         folder, figure, true = Path(out), self.figure(), self.on_labels
+        write_json(folder / "metrics.json", self.metrics)
         write_text(folder / "matrix.tex", self._matrix().latex())
         header = ["trained_with", "evaluated_at", self.target.noun, "low", "high"]
         header, lines = [*header, "seed_min", "seed_max"], list(self._long_form())
@@ -415,11 +419,11 @@ class SweepResult:
         gaps = [Section("Each difference", [self._gap_table()])] * any(self._gaps.values())
         blocks = [*self._matrices, picture, _METHOD, *gaps]
         section = Section("Trained for one budget, evaluated at each", blocks)
-        for name in ("report.html", "metrics.json"):  # An earlier release did not list its files.
+        evaluation, note = self.evaluation, " ".join(scores.notes)
+        for name in ("report.html", "metrics.json"):  # These are the sweep's, whoever wrote them.
             (folder / name).unlink(missing_ok=True)
-        note = " ".join(scores.notes)
-        page = self.evaluation.save(folder, title="Sweep", note=note, sections=[section])
-        write_json(folder / "metrics.json", self.metrics)
+        page = evaluation.save(folder, title="Sweep", note=note, sections=[section])
+        write_json(folder / "metrics.json", self.metrics)  # in place of the evaluation's
         for found in self.metrics.get("findings", ()):
             log.warning("Warning: %s", printable(f"{found['message']} {found['advice']}"))
         return page

@@ -91,6 +91,11 @@ class Job:
         return self.folder / "finished" / f"{self.key}.npz"
 
     @property
+    def _unfinished(self) -> Path:
+        """Marks a run in training, beside which the scores of an earlier one may lie."""
+        return self.path.with_suffix(".unfinished")
+
+    @property
     def run(self) -> Run:
         """It is found by its key, because its label may change as the grid grows."""
         runs, ending = self.folder / "runs", f"_{self.key[:8]}"
@@ -103,7 +108,7 @@ class Job:
             self.result()
         except _Unreadable:
             return False
-        return self.run.exists or not keep_run
+        return not keep_run or (self.run.exists and not self._unfinished.exists())
 
     def finish(self, *, keep_run: bool) -> None:
         """Train, unless another process with an overlapping share of the grid has done so."""
@@ -112,9 +117,10 @@ class Job:
                 return
             if self.path.exists() and not self.is_finished(keep_run=False):
                 log.warning("%s is damaged, so its run is trained again.", self.path)
-            self.path.unlink(missing_ok=True)  # It must not vouch for a run that is cut short.
             self.path.with_suffix(".stopped").unlink(missing_ok=True)
+            self._unfinished.touch()
             self.execute(keep_run=keep_run)
+            self._unfinished.unlink()
 
     def stopped(self) -> str | None:
         """Why the run ended early, if it did."""

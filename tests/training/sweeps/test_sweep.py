@@ -221,7 +221,9 @@ def test_runs_branch_from_one_start_also_after_the_folder_moves(cues, tmp_path, 
 
 
 def test_the_folder_gives_the_same_figures_without_any_run(cues, tmp_path):
-    result = rocjax.sweep(cues, tmp_path, dataclasses.replace(GRID, seeds=(3, 5), tune={}))
+    test = [dataclasses.replace(pool, id=str(at % 10)) for at, pool in enumerate(cues[45:])]
+    grid = dataclasses.replace(GRID, seeds=(3, 5), tune={})
+    result = rocjax.sweep(cues[:45], tmp_path, grid, test=test)
     shutil.rmtree(tmp_path / "finished")
     stored = open_sweep(tmp_path)
     assert stored.seeds_of == {
@@ -237,3 +239,16 @@ def test_the_folder_gives_the_same_figures_without_any_run(cues, tmp_path):
     stored.file.unlink()
     with pytest.raises(rocjax.InputError, match="Run its command again"):
         open_sweep(tmp_path)
+
+
+def test_a_run_that_was_cut_short_beside_its_old_scores_starts_again(
+    cues, tmp_path, trained, monkeypatch
+):
+    rocjax.sweep(cues, tmp_path, ONE)
+    kept = dataclasses.replace(ONE, keep_runs=True)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Job, "_criteria", lambda *_: 1 / 0)
+        rocjax.sweep(cues, tmp_path, kept)
+    assert rocjax.sweep(cues, tmp_path, ONE) and len(trained) == 2
+    rocjax.sweep(cues, tmp_path, kept)
+    assert len(trained) == 3 and trained[-1].run.checkpoints.history()[-1]["step"] == 20

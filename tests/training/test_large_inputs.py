@@ -52,10 +52,13 @@ def test_train_holds_no_text_and_learns_as_from_a_list(sums, on_demand, tmp_path
 
 
 @pytest.mark.parametrize("folds", [None, 2])
-def test_sweep_holds_no_text_and_names_its_jobs_as_for_a_list(sums, on_demand, tmp_path, folds):
+def test_sweep_holds_no_text_and_names_its_jobs_as_for_a_list(
+    sums, on_demand, tmp_path, folds, monkeypatch
+):
     pools, held = on_demand
     grid = rocjax.Sweep(train=SETTINGS, budgets=("bon:4",), folds=folds, keep_runs=False)
     lazy, steps = rocjax.sweep(pools, tmp_path, grid), len(held)
+    monkeypatch.setattr(type(lazy), "save", lambda *_: None)
     assert rocjax.sweep(sums, tmp_path, grid).metrics == lazy.metrics
     assert max(held) == 0 and len(held) == steps
 

@@ -177,7 +177,7 @@ def test_a_run_resumes_only_on_the_fields_that_it_read(judged, tmp_path):
         rocjax.train(others, tmp_path / "run", resume=True)
 
 
-def test_a_sweep_reports_its_target_and_true_accuracy_beside_it(judged, tmp_path):
+def test_a_sweep_reports_its_target_and_true_accuracy_beside_it(judged, tmp_path, monkeypatch):
     train = QUICK | {"objective": "bon:4", "columns": ["a", "b"]}
     parts = {"val": judged[30:45], "test": judged[45:]}
     grid = rocjax.Sweep(train=train | {"target_from": "teacher"}, keep_runs=False)
@@ -198,6 +198,7 @@ def test_a_sweep_reports_its_target_and_true_accuracy_beside_it(judged, tmp_path
     assert frame.to_dict() == pytest.approx({"reward": reward, "true accuracy": accuracy})
     assert f"{accuracy:.3f}" in result._repr_html_() and len(repr(result)) < 80
 
+    monkeypatch.setattr(type(result), "save", lambda *_: None)
     both = dataclasses.replace(grid, train=train, grid={"target_from": ["labels", "teacher"]})
     compared = rocjax.sweep(judged[:30], tmp_path, both, **parts)
     assert compared.target.noun == "accuracy" and len([*(tmp_path / "finished").iterdir()]) == 2

@@ -63,8 +63,6 @@ def sweep(
     folder = check_folder(out)
     if (index, count) != (None, None) and (index is None or index not in range(count or 0)):
         raise InputError("--index and --count go together, with 0 ≤ index < count.")
-    if objectives or verifiers:
-        jax.clear_caches()  # A trace keeps the values that the code's globals had when it was made.
     planner = Planner(folder, grid, NamedCode(objectives or {}, verifiers or {}), pools, val, test)
     with shared_encodings():
         starts, start_arms = list[Job](), []
@@ -116,6 +114,8 @@ def _claimed(planner: Planner, index: int | None, count: int | None) -> Iterator
 
 def _execute(jobs: list[Job], keep_runs: bool) -> None:
     left = [job for job in jobs if not job.is_finished(keep_run=keep_runs)]
+    if any(job.code.facts for job in left):
+        jax.clear_caches()  # An earlier trace of the user's code would ignore a changed global.
     with only_bar(left, "sweep", total=len(jobs), initial=len(jobs) - len(left), unit="run") as bar:
         for job in bar:
             job.finish(keep_run=keep_runs)

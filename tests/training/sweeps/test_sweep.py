@@ -22,7 +22,7 @@ GRID = rocjax.Sweep(
 )
 
 
-def test_a_cell_is_the_test_accuracy_of_the_run_that_validation_chose(cues, tmp_path):
+def test_a_cell_is_the_test_accuracy_of_the_run_that_validation_chose(cues, tmp_path, trained):
     training, val, test = cues[:30], cues[30:45], cues[45:]
     result = rocjax.sweep(training, tmp_path / "sweep", GRID, val=val, test=test)
     labels = [pool.labels for pool in test]
@@ -42,7 +42,7 @@ def test_a_cell_is_the_test_accuracy_of_the_run_that_validation_chose(cues, tmp_
         np.testing.assert_allclose(result.row(objective).accuracy[0, :, 1], expected)
         (choice,) = [c for c in result.row(objective).choices if c["budget"] == "rs:2"]
         assert choice["validation"] == pytest.approx(best.summary["validation"]["accuracy"])
-    stored = json.loads((tmp_path / "sweep/metrics.json").read_text())["rows"]
+    stored = result.metrics["rows"]
     gap = stored["bon:4"]["accuracy"]["rs:2"]["mean"] - stored["bce"]["accuracy"]["rs:2"]["mean"]
     assert stored["bon:4"]["minus"]["bce"]["rs:2"]["mean"] == pytest.approx(gap)
 
@@ -117,7 +117,7 @@ def test_the_command_keeps_runs_shares_encodings_and_escapes_names(cli, sums, tm
         ("bce", "bt")
     ] * 2
     assert sorted(run.name[:-9] for run in (out / "runs").iterdir()) == [
-        "bce_bt_b_x___seed=0",
+        "bce_bt_b_x__seed=0",
         "bce_bt_plain_seed=0",
     ]
 
@@ -130,8 +130,8 @@ def test_the_command_keeps_runs_shares_encodings_and_escapes_names(cli, sums, tm
         ({"grid": {"steps": []}}, "at least one"),
         ({"grid": {"steps": 3}}, "list"),
         ({"grid": {"steps": [1]}, "tune": {"steps": [2]}}, "only one of"),
-        ({"seeds": [-1]}, "at least 0"),
-        ({"folds": 1}, "at least 2"),
+        ({"seeds": [-1]}, "seed is -1"),
+        ({"folds": 1}, "folds is 1"),
         ({"start": {"seed": 1}}, "`seeds`"),
         ({"start": {"step": 1}}, "Did you mean 'steps'"),
         ({"start": {"steps": 1}, "grid": {"model": ["mlp"]}}, "share the start's model"),
@@ -224,6 +224,7 @@ def test_the_folder_gives_the_same_figures_without_any_run(cues, tmp_path):
     test = [dataclasses.replace(pool, id=str(at % 10)) for at, pool in enumerate(cues[45:])]
     grid = dataclasses.replace(GRID, seeds=(3, 5), tune={})
     result = rocjax.sweep(cues[:45], tmp_path, grid, test=test)
+    assert json.loads((tmp_path / "metrics.json").read_text()) == result.metrics
     shutil.rmtree(tmp_path / "finished")
     stored = open_sweep(tmp_path)
     assert stored.seeds_of == {

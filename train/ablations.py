@@ -1,4 +1,7 @@
-"""What each part of the recipe is worth, and how the gain depends on capacity, data and noise."""
+"""What each part of the recipe is worth, and how the gain depends on capacity, data and noise.
+
+The printed intervals are over queries alone. Those in each sweep's report count the seeds too.
+"""
 
 import dataclasses
 
@@ -22,8 +25,11 @@ def recipe(args, gsm8k):
         result = study.run(args, "ablation-recipe", f"ablation-{name}", train=train, **data)
         if result:
             default, *others = (row.name for row in result.rows)
-            gaps = [next(study.cells(result.difference(row, default), True)) for row in others]
-            columns.append([*study.cells(result.accuracy(default)), *gaps])
+            gaps = [
+                next(study.cells(result.difference(row, default, seeds=False), True))
+                for row in others
+            ]
+            columns.append([*study.cells(result.accuracy(default, seeds=False)), *gaps])
     if len(columns) == len(tasks):
         rows = zip((row.variant for row in result.rows), *columns, strict=True)
         study.publish(args, "ablation-recipe", study.table(["Change", *tasks], rows))
@@ -66,10 +72,15 @@ def conditions(args, gsm8k):
     if not all(results.values()):
         return
     gaps = {
-        b: [result.difference("bon:16", b) for result in results.values()] for b in ("bce", "bt")
+        b: [result.difference("bon:16", b, seeds=False) for result in results.values()]
+        for b in ("bce", "bt")
     }
     rows = [
-        [name, *study.cells(result.accuracy("bon:16")), *(next(study.cells(g, True)) for g in pair)]
+        [
+            name,
+            *study.cells(result.accuracy("bon:16", seeds=False)),
+            *(next(study.cells(g, True)) for g in pair),
+        ]
         for (name, result), *pair in zip(results.items(), *gaps.values(), strict=True)
     ]
     text = study.table(["Condition", "`bon:16`", "− `bce`", "− `bt`"], rows)

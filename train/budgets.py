@@ -1,4 +1,7 @@
-"""Low against high compute, for BoN, RS and capped RS, beside four baselines."""
+"""Low against high compute, for BoN, RS and capped RS, beside four baselines.
+
+The printed intervals are over queries alone. Those in each sweep's report count the seeds too.
+"""
 
 import study
 
@@ -19,7 +22,7 @@ def leads(result):
     baselines = [row.name for row in result.rows if row.is_baseline]
     rows = []
     for column, budget in enumerate(result.budgets):
-        gaps = [result.difference(budget, baseline) for baseline in baselines]
+        gaps = [result.difference(budget, baseline, seeds=False) for baseline in baselines]
         rows.append([f"`{budget}`", *(list(study.cells(gap, signed=True))[column] for gap in gaps)])
     return study.table(["Budget", *(f"− `{name}`" for name in baselines)], rows)
 

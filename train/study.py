@@ -1,4 +1,4 @@
-"""What the studies share: their arguments, their data, and how results reach the docs."""
+"""What the studies share: their arguments, their data, and how they print a table."""
 
 import argparse
 import dataclasses
@@ -15,8 +15,7 @@ from rocjax.support.urls import local_argument
 ROOT = Path(__file__).parents[1]
 
 
-def arguments(description, parts=(), **further):
-    """`further` maps the name of each further flag to its default and its help."""
+def arguments(description, parts=()):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "data", type=local_argument, help="the folder of `rocjax data`; missing sets are downloaded"
@@ -24,14 +23,10 @@ def arguments(description, parts=(), **further):
     parser.add_argument(
         "--out", type=local_argument, default=Path("results"), help="runs are kept here"
     )
-    parser.add_argument("--docs", action="store_true", help="also rewrite the tables in docs/")
     parser.add_argument("--index", type=int, help="train only this part of a job array")
     parser.add_argument("--count", type=int, help="the size of that job array")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    for name, (default, text) in further.items():
-        flag, text = f"--{name.replace('_', '-')}", f"{text} (default: {default})"
-        parser.add_argument(flag, type=type(default), default=default, help=text)
     return parser.parse_args()
 
 
@@ -39,9 +34,9 @@ def load(args, *names):
     return rocjax.load_pools([data_file(args.data, name) for name in names])
 
 
-def two_cue(test_seed=3):
+def two_cue():
     """Generated training, validation and test pools, as keywords of `run`."""
-    parts = {"pools": (1024, 1), "val": (256, 2), "test": (1024, test_seed)}
+    parts = {"pools": (1024, 1), "val": (256, 2), "test": (1024, 3)}
     return {part: two_cue_pools(queries, 128, seed) for part, (queries, seed) in parts.items()}
 
 
@@ -67,20 +62,7 @@ def table(header, rows):
 
 
 def publish(args, name, text, figure=None):
-    """Print a result, and with --docs put it between its two markers on a page of the docs."""
+    """Print a result, and save its figure beside the runs."""
     print(f"\n{name}\n{text}", flush=True)
     if figure:
         save_figure(figure, args.out / f"{name}.png")
-    if not args.docs:
-        return
-    if figure:
-        save_figure(figure, ROOT / "docs" / "figures" / f"{name}.png", dpi=110)
-    marker = f"<!-- {name} -->"
-    pages = [page for page in ROOT.glob("docs/*.md") if marker in page.read_text(encoding="utf-8")]
-    if not pages:
-        raise SystemExit(
-            f"No page of the docs has a place for {name}. Write {marker} twice in one."
-        )
-    (page,) = pages
-    before, _, after = page.read_text(encoding="utf-8").split(marker)
-    page.write_text(f"{before}{marker}\n{text}\n{marker}{after}", encoding="utf-8")

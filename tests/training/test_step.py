@@ -89,11 +89,12 @@ def calls(monkeypatch):
 
 @pytest.mark.parametrize(("budget", "times"), [(None, 1), (0, 2)])
 def test_a_response_goes_forward_twice_only_beyond_the_budget(sums, calls, budget, times):
-    trainer, weights = prepare(sums, **TINY, objective="bon:4", activation_gb=budget)
+    trainer, weights = prepare(sums, **TINY, objective="crs:2/4", activation_gb=budget)
     calls.clear()
     gradient(trainer, weights)
-    one_pass = len(trainer.batches[0].micro_batches) * len(trainer.network.calls)
-    assert calls.count(programs.forward) == times * one_pass
+    others = len(trainer.batches[0].micro_batches) - 1  # One keeps its activations at any budget.
+    assert others
+    assert calls.count(programs.forward) == (1 + times * others) * len(trainer.network.calls)
     assert calls.count("wait") == 1 and calls[-1] == "wait"
 
 

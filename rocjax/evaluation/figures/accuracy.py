@@ -281,9 +281,9 @@ def plot_held_out(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = No
     with panels(ax, 4, height=1.7, columns=2, sharex=True, sharey="row") as drawn:
         for place, (axes, method) in enumerate(zip(drawn, 2 * [*titles], strict=False)):
             of_mean = place < 2
-            beside = _hollow("--" if of_mean else ":") | {"lw": 0.8, "ms": 3, "label": ""}
+            beside: Style = _hollow("--" if of_mean else ":") | {"lw": 0.8, "ms": 3, "label": ""}
             for i, (name, style) in enumerate(styles.items()):
-                errors, solid = stats.row(name).held_out[method], style | {"linestyle": "-"}
+                errors, solid = stats.row(name).held_out[method], Style(style, linestyle="-")
                 budgets, shift = [h.n for h in errors], _shift(i, len(styles))
                 if of_mean:
                     bars = [
@@ -295,7 +295,7 @@ def plot_held_out(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = No
                 second = [h.pool_bias if of_mean else h.query_noise for h in errors]
                 axes.plot(budgets, np.array(second, float), **style | beside)
             label = "bias of the small pool" if of_mean else "sampling noise alone"
-            axes.plot([], [], **beside | {"color": DARK_GREY, "label": label})
+            axes.plot([], [], **Style(beside, color=DARK_GREY, label=label))
             axes.axhline(0, color=DARK_GREY, lw=0.8)
             axes.set_title(f"{titles[method]}, {'the mean' if of_mean else 'one query'}")
             budget_axis(axes, "" if of_mean and ax is None else "budget", ticks=5)
@@ -351,7 +351,8 @@ def _error_bars(axes: Axes, rows: Sequence[Sequence[float]], style: Style) -> No
 def _with_simulation(axes: Axes, points: Sequence[Point], style: Style, one_run: bool) -> None:
     """Exact values as a line, and any simulation of the same rule as hollow markers."""
     runs = {p.n: run for p in points if (run := p.one_run if one_run else p.simulated)}
-    axes.plot(*_columns(points)[:2], **style | ({"markevery": [], "mfc": "white"} if runs else {}))
+    line = dict(style, markevery=[], mfc="white") if runs else style
+    axes.plot(*_columns(points)[:2], **line)
     marks = style | _hollow("") | {"label": "", "zorder": 3, "ecolor": None if one_run else "none"}
     _error_bars(axes, [(n, run.accuracy, run.low, run.high) for n, run in runs.items()], marks)
 

@@ -81,11 +81,12 @@ def plot_query(
             _query_roc(drawn[0], pool, styles, labelled=len(drawn) == 1)
         for axes, (title, lines) in zip(drawn[has_roc:], shown.items(), strict=False):
             for name, method in lines:
-                style, (exact, simulated) = styles[name] | {"mfc": "white"}, curves[name][method]
+                style: Style = styles[name] | {"mfc": "white"}
+                exact, simulated = curves[name][method]
                 if by_verifier:
                     style |= _METHOD_STYLES[method] | {"label": f"{style['label']}, {method}"}
                 axes.plot(*exact, markevery=[], **style)
-                axes.plot(*simulated, **style | {"linestyle": "", "label": ""})
+                axes.plot(*simulated, **Style(style, linestyle="", label=""))
             axes.set_title(safe_label(title) + ("" if has_roc else f": {safe_label(pool.id, 20)}"))
             axes.set(ylabel=stats.noun, ylim=(low - margin, high + margin))
             budget_axis(axes, "expected samples")
@@ -114,8 +115,9 @@ def _query_roc(axes: Axes, pool: MeasuredPool, styles: dict[str, Style], *, labe
     labels = pool.need("labels")
     if 0 < labels.sum() < len(pool):
         for name, style in styles.items():
-            curve, label = roc_curve(pool.column(name), labels), {} if labelled else {"label": ""}
-            axes.plot(curve.fpr, curve.tpr, markevery=0.25, mfc="white", **style | label)
+            curve = roc_curve(pool.column(name), labels)
+            line: Style = style if labelled else style | {"label": ""}
+            axes.plot(curve.fpr, curve.tpr, markevery=0.25, mfc="white", **line)
     else:
         axes.text(0.5, 0.6, "one class: no curve", ha="center")
     _roc_axes(axes, safe_label(pool.id))

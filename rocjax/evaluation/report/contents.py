@@ -123,11 +123,13 @@ class ReportContents:
 
     def _theory(self) -> Iterator[Section | None]:
         evaluation, stats, best = self.evaluation, self.stats, self.stats.standings()[0]
-        corner = "A large budget weighs only this corner. The dotted line is a random pick."
+        corner = None
+        if stats.row(best).auroc:
+            caption = "A large budget weighs only this corner. The dotted line is a random pick."
+            corner = self._picture("roc-origin", roc.plot_roc_origin(evaluation), caption)
         yield _section(
             "What a budget weighs",
-            stats.row(best).auroc
-            and self._picture("roc-origin", roc.plot_roc_origin(evaluation), corner),
+            corner,
             self._picture(
                 "roc",
                 roc.plot_roc(evaluation),

@@ -155,7 +155,7 @@ def failures(pools: Sequence[Pool], measured: MeasuredPools, verifier: str, seed
         )
         gaps, groups = values[:, 0] - values[:, 1], query_groups(failed)
         _, low, high = mean_interval(gaps, bounds=UNBOUNDED, seed=seed, groups=groups)
-        contrasts[trait] = Contrast(*values.mean(axis=0).tolist(), low=low, high=high)
+        contrasts[trait] = Contrast._make([*values.mean(axis=0).tolist(), low, high])
     return Failures(verifier, pools, picks, contrasts)
 
 
@@ -183,12 +183,15 @@ def _numeric_traits(
 
 
 def _traits(pools: MeasuredPools) -> Iterator[tuple[str, np.ndarray]]:
-    """The traits that all pools have and that differ within one, with the pools end to end."""
+    """Each trait that differs within a pool, with the pools end to end.
+
+    One that some pools lack is left out, and so is a number with gaps, which reads as names there.
+    """
     for trait in pools[0].traits:
         columns = [pool.traits[trait] for pool in pools if trait in pool.traits]
-        if len(columns) == len(pools) and any((column != column[0]).any() for column in columns):
-            flat = np.concatenate(columns)  # Where names and numbers mix, all are names.
-            yield trait, np.array(list(map(str, flat)), object) if flat.dtype == object else flat
+        whole = len(columns) == len(pools) and len({column.dtype for column in columns}) == 1
+        if whole and any((column != column[0]).any() for column in columns):
+            yield trait, np.concatenate(columns)
 
 
 def shortcuts(

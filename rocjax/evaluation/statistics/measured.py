@@ -83,7 +83,7 @@ def response_fields(pools: Sequence[Pool]) -> list[str]:
     return [f for f, v in sampled.items() if v.dtype != object or len(set(v)) <= len(v) / 2]
 
 
-def _trait(column: object, size: int) -> np.ndarray | None:
+def _trait(column: Any, size: int) -> np.ndarray | None:
     """A field as `[size]` numbers or names. One value stands for all responses of its pool."""
     values: list[Any] = list(column) if isinstance(column, _LISTS) else [column] * size
     if len(values) != size or any(isinstance(value, (Mapping, *_LISTS)) for value in values):

@@ -83,6 +83,7 @@ def test_a_field_is_ranked_without_the_labels_of_the_query_that_it_scores():
                 "shared": ["weak", "weak", "weak", "strong"],
                 "uuid": [f"{pool.id} {i}" for i in range(4)],
                 "constant": ["same"] * 4,
+                "gaps": [0.1, 0.2, 0.3, None if pool.id == "30" else 0.4],
             },
         )
         for pool in pools

@@ -43,7 +43,7 @@ def option(
 
 def check_options(settings: Any) -> None:
     """Convert each field of a frozen dataclass to its type, and check its range."""
-    for field, adapter in _adapters(type(settings)):
+    for field, adapter in _adapters(settings.__class__):
         name, given = field.name, getattr(settings, field.name)
         try:
             value = adapter.validate_python(given)
@@ -60,7 +60,9 @@ def check_options(settings: Any) -> None:
 def _adapters(kind: type) -> list[tuple[dataclasses.Field[Any], pydantic.TypeAdapter[Any]]]:
     types, finite = get_type_hints(kind), pydantic.ConfigDict(allow_inf_nan=False)
     fields = dataclasses.fields(kind)
-    bounded = [Annotated[types[field.name], field.metadata.get("bounds")] for field in fields]
+    bounded: list[Any] = [
+        Annotated[types[field.name], field.metadata.get("bounds")] for field in fields
+    ]
     return list(zip(fields, (pydantic.TypeAdapter(t, config=finite) for t in bounded), strict=True))
 
 

@@ -279,7 +279,8 @@ def _with_loss_weights(config: Config, pools: Sequence[Pool], target: Target) ->
                 raise InputError(
                     f"{name} trains no head of its own. Beside an objective, set {kind.weight}."
                 )
-            config = dataclasses.replace(config, **{kind.weight: getattr(config, kind.weight) or 1})
+            weight: dict[str, Any] = {kind.weight: getattr(config, kind.weight) or 1}
+            config = dataclasses.replace(config, **weight)
     if config.step_weight is None and config.readout == "steps" and not target.is_proxy:
         config = with_defaults(config, step_weight=float(any(map(has_step_label, pools))))
     if not scores_likelihood(config):

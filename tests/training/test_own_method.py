@@ -174,6 +174,16 @@ def test_a_dependence_that_only_training_brings_out_is_refused(voted, tmp_path):
     assert (tmp_path / "run" / "checkpoints" / "0").exists()
 
 
+@pytest.mark.parametrize("make", [lambda seed: Reads(vote_share), lambda seed: AttendsLater()])
+def test_a_sweep_refuses_a_dependent_verifier(voted, tmp_path, make):
+    grid = rocjax.Sweep(
+        train={"model": "mine", "objective": "bt", "steps": 20, "learning_rate": 0.2}
+    )
+    with pytest.raises(rocjax.InputError, match="other responses"):
+        rocjax.sweep(voted, tmp_path / "sweep", grid, verifiers={"mine": make})
+    assert not list(tmp_path.glob("sweep/finished/*.npz"))
+
+
 def test_a_loaded_verifier_is_checked_when_it_scores(voted, tmp_path):
     pools = [
         dataclasses.replace(pool, extra={"hint": list(pool.labels - 0.5), "scale": 2})

@@ -13,7 +13,7 @@ from typing import Any
 
 from rocjax.pools.pool import Prompt
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer.markup import Markup
+from rocjax.verifiers.transformer.text.markup import Markup
 
 _TEMPLATED = re.compile(r"\A<[|｜][\w▁]{1,40}[|｜]>.*<[|｜][\w▁]{1,40}[|｜]>", re.S)
 _MOST_OVERLAPS = 1000  # that are tried, so that a prompt which repeats itself takes no long time

@@ -320,7 +320,8 @@ class Loss:
         if rewards is not None and not kind.needs_labels:
             values = rewards
             arguments |= {"graded": True} if kind.pairwise else {}
-        objective = functools.partial(pkgutil.resolve_name(kind.function), **arguments)
+        function = kind.function if callable(kind.function) else pkgutil.resolve_name(kind.function)
+        objective = functools.partial(function, **arguments)
         if kind.pairwise and self.pair_size and scores.shape[1] > self.pair_size:
             return _in_groups(objective, self.pair_size, scores, values, where)
         return jnp.asarray(objective(scores, values, where=where))

@@ -22,7 +22,7 @@ class ObjectiveKind(NamedTuple):
 
     Attributes:
         help: What `--help` says of it.
-        function: The import path of its `LossFunction`.
+        function: Its `LossFunction`, or the import path of one whose module imports JAX.
         suffix: A pattern for what follows its name. The named groups are numbers, which the
             function gets as keywords.
         usage: What to tell a user whose suffix does not match.
@@ -39,7 +39,7 @@ class ObjectiveKind(NamedTuple):
     """
 
     help: str
-    function: str | None = None
+    function: LossFunction | str | None = None
     suffix: str = ""
     usage: str = "it takes nothing after its name"
     example: str = ""

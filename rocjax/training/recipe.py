@@ -30,7 +30,6 @@ from rocjax.training.start import initial_run
 from rocjax.training.supervision import has_step_label
 from rocjax.verifiers.build import stored_architecture
 from rocjax.verifiers.options import CUSTOM, Kind, kind_of
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.options import (
     LIKELIHOOD_READOUTS,
     TransformerOptions,
@@ -38,6 +37,7 @@ from rocjax.verifiers.transformer.options import (
     scores_likelihood,
     trains_next_token,
 )
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
 from rocjax.verifiers.transformer.readout_kinds import READOUTS
 
 log = logging.getLogger(__name__)
@@ -120,7 +120,7 @@ def _starting_point(config: Config, download: bool) -> tuple[Architecture | None
         return None, config.readout if config.init else None
     if run := initial_run(config):
         return stored_architecture(run.folder / "verifier"), config.readout
-    from rocjax.verifiers.transformer.model_folder import find_model  # slow to import
+    from rocjax.verifiers.transformer.pretrained.model_folder import find_model  # slow to import
 
     found = find_model(str(config.model), config.revision, weights=download)
     return found.architecture, found.readout

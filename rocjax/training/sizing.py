@@ -47,8 +47,8 @@ def sized(
     `steps` has the items of a few steps. A transformer is told its micro-batches' new size.
     """
     trained, frozen = (
-        sum(math.prod(array.shape) * array.dtype.itemsize for array in own.values())
-        for own in split_arrays(model)[1:]
+        sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values())
+        for arrays in split_arrays(model)[1:]
     )
     copy = trained / (2 if config.dtype == "bfloat16" else 1)
     sizes, memory = _Sizes(trained, frozen, copy), devices.memory

@@ -52,7 +52,7 @@ class _Totals(NamedTuple):
     loss: Any
 
 
-class _Pools(NamedTuple):
+class _Targets(NamedTuple):
     """The fields of a `Batch` that the loss reads."""
 
     item_of: Any
@@ -111,9 +111,11 @@ def gradient(
             totals = devices.run(_add_scores, devices.mesh, totals, scores, passes.index(micro))
         # Masking the other pools keeps one shape, so the loss compiles once.
         where = batch.where & pools[:, None]
-        own = _Pools(batch.item_of, batch.labels.astype("f4"), where, batch.rewards, batch.answers)
+        targets = _Targets(
+            batch.item_of, batch.labels.astype("f4"), where, batch.rewards, batch.answers
+        )
         share = np.float32(pools.mean())
-        totals = devices.run(_add_loss, devices.mesh, loss, totals, own, share, mix, reference)
+        totals = devices.run(_add_loss, devices.mesh, loss, totals, targets, share, mix, reference)
         for number in backward:
             micro = batch.micro_batches[number]
             passes.backward(micro, number, residuals.pop(number), totals.cotangents, sums)
@@ -154,8 +156,8 @@ class _Passes:
             return [Round(range(count), np.ones(len(batch.pools), bool), [])], set()
         pool_of = np.repeat(np.arange(len(batch.items)), list(map(len, batch.items)))
         members, sizes, keys = np.zeros((count, len(batch.pools)), bool), [], self.keys(0)
-        for own, micro in zip(members, batch.micro_batches, strict=True):
-            own[pool_of[micro.index[micro.index >= 0]]] = True
+        for is_member, micro in zip(members, batch.micro_batches, strict=True):
+            is_member[pool_of[micro.index[micro.index >= 0]]] = True
             sizes.append(self.network.kept_bytes(self.weights, micro, keys, self.keep))
         budget = (config.activation_gb or 0) * GB
         return plan_passes(members, sizes, budget, coupled=loss.couples_pools)
@@ -177,8 +179,9 @@ class _Passes:
         sums: Weights,
     ) -> None:
         devices = self.network.devices
-        own = devices.run(_take_cotangents, devices.mesh, cotangents, self.index(micro))
-        self.network.backward(residuals or self.forward(micro, number, keep=True)[1], own, sums)
+        of_scores = devices.run(_take_cotangents, devices.mesh, cotangents, self.index(micro))
+        residuals = residuals or self.forward(micro, number, keep=True)[1]
+        self.network.backward(residuals, of_scores, sums)
 
     def index(self, micro: MicroBatch) -> NDArray[np.int32]:
         """The micro-batch's index, with as many rows as its scores."""
@@ -217,7 +220,7 @@ def _add_loss(
     mesh: Mesh,
     loss: Loss,
     totals: _Totals,
-    pools: _Pools,
+    pools: _Targets,
     share: Array,
     mix: Mix,
     reference: Array | None,

@@ -9,7 +9,7 @@ from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.dense import DenseVerifier
 from rocjax.verifiers.ngram.model import NgramVerifier
 from rocjax.verifiers.options import VerifierOptions, kind_of
-from rocjax.verifiers.transformer.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
 
 
 def build(
@@ -45,15 +45,15 @@ def identify_weights(options: VerifierOptions) -> tuple[str, ...]:
     """Identify the files behind a pretrained model's name: a Hub commit, or sizes and times."""
     if not kind_of(options).pretrained:
         return ()
-    from rocjax.verifiers.transformer.model_folder import find_model
+    from rocjax.verifiers.transformer.pretrained.model_folder import find_model
 
     return find_model(str(options.model), options.revision).stamps
 
 
 def stored_architecture(folder: Path) -> Architecture:
     """The sizes of the transformer whose `save` wrote this folder, which may be in a bucket."""
-    from rocjax.verifiers.transformer.model_config import read_architecture
-    from rocjax.verifiers.transformer.source import CONFIG_FILE, complete_config
+    from rocjax.verifiers.transformer.pretrained.model_config import read_architecture
+    from rocjax.verifiers.transformer.pretrained.source import CONFIG_FILE, complete_config
 
     config, origin = read_json(folder / CONFIG_FILE), str(folder)
     return read_architecture(complete_config(config, origin), origin)

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from rocjax.support.devices.mesh import Devices
-from rocjax.verifiers.transformer.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
 from rocjax.verifiers.transformer.readout import Readout
-from rocjax.verifiers.transformer.text import Tokens
+from rocjax.verifiers.transformer.text.reader import Tokens
 
 Arrays = dict[str, Any]
 """Weights by their names in a checkpoint, such as `backbone/layers/0/up/weight`."""

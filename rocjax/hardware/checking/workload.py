@@ -15,11 +15,11 @@ from rocjax.training.loop import Trainer
 from rocjax.training.loss import Loss
 from rocjax.training.recipe import resolve
 from rocjax.training.start import starting_model
-from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.model_config import read_architecture
-from rocjax.verifiers.transformer.source import CONFIG_FILE, complete_config
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.model_config import read_architecture
+from rocjax.verifiers.transformer.pretrained.source import CONFIG_FILE, complete_config
+from rocjax.verifiers.transformer.pretrained.weights import Weights, write_weights
 from rocjax.verifiers.transformer.tiny import tiny_tokenizer
-from rocjax.verifiers.transformer.weights import Weights, write_weights
 
 _RESPONSES = 4  # in a pool
 

@@ -21,7 +21,7 @@ from rocjax.sampling.servers.settings import SamplingSettings
 from rocjax.sampling.servers.tasks import find_task
 from rocjax.support.errors import InputError, check_whole
 from rocjax.support.files import PathLike
-from rocjax.verifiers.transformer.markup import Markup, as_chat
+from rocjax.verifiers.transformer.text.markup import Markup, as_chat
 
 log = logging.getLogger(__name__)
 

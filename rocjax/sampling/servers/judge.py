@@ -22,7 +22,7 @@ from rocjax.sampling.servers.replies import Reply
 from rocjax.sampling.servers.settings import SamplingSettings
 from rocjax.support.errors import InputError, check_whole
 from rocjax.support.files import PathLike
-from rocjax.verifiers.transformer.markup import Markup, conversation
+from rocjax.verifiers.transformer.text.markup import Markup, conversation
 
 log = logging.getLogger(__name__)
 

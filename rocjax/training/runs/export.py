@@ -24,7 +24,7 @@ from rocjax.training.runs.loading import Loading, load_run
 from rocjax.training.runs.trained import RUN_KEY, TrainedVerifier, files_digest
 from rocjax.verifiers.options import kind_of
 from rocjax.verifiers.transformer.export import write_model
-from rocjax.verifiers.transformer.source import (
+from rocjax.verifiers.transformer.pretrained.source import (
     CARD_FILE,
     CARD_TAG,
     CONFIG_FILE,

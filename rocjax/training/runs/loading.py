@@ -25,7 +25,7 @@ from rocjax.verifiers.options import CUSTOM
 from rocjax.verifiers.transformer.options import PUBLISHED, StepSettings
 
 if TYPE_CHECKING:
-    from rocjax.verifiers.transformer.text import Reader
+    from rocjax.verifiers.transformer.text.reader import Reader
 
 log = logging.getLogger(__name__)
 

@@ -18,17 +18,37 @@ from rocjax.verifiers.transformer.language_model import (
     as_language_model,
     restore_readout,
 )
-from rocjax.verifiers.transformer.model_config import (
-    is_openrlhf,
-    is_token_classifier,
-    read_architecture,
-)
-from rocjax.verifiers.transformer.model_folder import ModelFolder, find_model, weight_files
 from rocjax.verifiers.transformer.options import (
     PUBLISHED,
     StepSettings,
     TransformerOptions,
     language_model_setting,
+)
+from rocjax.verifiers.transformer.pretrained.model_config import (
+    is_openrlhf,
+    is_token_classifier,
+    read_architecture,
+)
+from rocjax.verifiers.transformer.pretrained.model_folder import (
+    ModelFolder,
+    find_model,
+    weight_files,
+)
+from rocjax.verifiers.transformer.pretrained.source import (
+    CONFIG_FILE,
+    READOUT_KEY,
+    STEPS_KEY,
+    TEXT_FORM_KEY,
+    complete_config,
+    has_card_tag,
+    load_tokenizer,
+)
+from rocjax.verifiers.transformer.pretrained.weights import (
+    Weights,
+    narrowed,
+    placeholders,
+    random_weights,
+    read_weights,
 )
 from rocjax.verifiers.transformer.probe import Probe, ProbeStore
 from rocjax.verifiers.transformer.readers import (
@@ -39,28 +59,12 @@ from rocjax.verifiers.transformer.readers import (
     warn_of_clock,
 )
 from rocjax.verifiers.transformer.record import check_record, read_record
-from rocjax.verifiers.transformer.source import (
-    CONFIG_FILE,
-    READOUT_KEY,
-    STEPS_KEY,
-    TEXT_FORM_KEY,
-    complete_config,
-    has_card_tag,
-    load_tokenizer,
-)
 from rocjax.verifiers.transformer.steps.published import step_options, with_tag
 from rocjax.verifiers.transformer.steps.scoring import StepTransformer
-from rocjax.verifiers.transformer.template import keep_reasoning, rewrite
-from rocjax.verifiers.transformer.text import TEXT_VERSION
+from rocjax.verifiers.transformer.text.reader import TEXT_VERSION
+from rocjax.verifiers.transformer.text.template import keep_reasoning, rewrite
 from rocjax.verifiers.transformer.tiny import tiny_config, tiny_tokenizer
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer, TunedTransformer
-from rocjax.verifiers.transformer.weights import (
-    Weights,
-    narrowed,
-    placeholders,
-    random_weights,
-    read_weights,
-)
 
 log = logging.getLogger(__name__)
 

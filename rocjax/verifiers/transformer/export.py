@@ -9,7 +9,7 @@ import numpy as np
 from rocjax.support.errors import InputError
 from rocjax.support.files import read_json, write_json
 from rocjax.verifiers.transformer.language_model import ExportedReadout
-from rocjax.verifiers.transformer.source import (
+from rocjax.verifiers.transformer.pretrained.source import (
     CONFIG_FILE,
     READOUT_KEY,
     SINGLE_FILE,
@@ -17,9 +17,9 @@ from rocjax.verifiers.transformer.source import (
     TEXT_FORM_KEY,
     TEXT_VERSION_KEY,
 )
+from rocjax.verifiers.transformer.pretrained.weights import LM_HEAD, Weights, write_weights
 from rocjax.verifiers.transformer.steps.published import as_token_classifier
 from rocjax.verifiers.transformer.verifier import Transformer
-from rocjax.verifiers.transformer.weights import LM_HEAD, Weights, write_weights
 
 _STALE = (
     *("_name_or_path", "_num_labels", "num_labels", "problem_type", "torch_dtype"),

@@ -22,11 +22,11 @@ from rocjax.support.urls import as_url
 from rocjax.verifiers.base import Stage, Verifier
 from rocjax.verifiers.execution.network import Network, last
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
+from rocjax.verifiers.transformer.pretrained.weights import LM_HEAD, Weights
 from rocjax.verifiers.transformer.readout import Readout
 from rocjax.verifiers.transformer.scoring import readout_stages
-from rocjax.verifiers.transformer.text import Tokens
+from rocjax.verifiers.transformer.text.reader import Tokens
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer
-from rocjax.verifiers.transformer.weights import LM_HEAD, Weights
 
 log = logging.getLogger(__name__)
 

@@ -12,11 +12,16 @@ from numpy.typing import NDArray
 from rocjax.support.errors import InputError
 from rocjax.support.schema import checked
 from rocjax.verifiers.transformer.options import keeps_output_matrix
+from rocjax.verifiers.transformer.pretrained.source import CONFIG_FILE, READOUT_KEY, complete_config
+from rocjax.verifiers.transformer.pretrained.weights import (
+    LM_HEAD,
+    Weights,
+    placeholders,
+    read_lm_head,
+)
 from rocjax.verifiers.transformer.readout import Readout, check_room, closed, verdict_tokens
 from rocjax.verifiers.transformer.readout_kinds import READOUTS
-from rocjax.verifiers.transformer.source import CONFIG_FILE, READOUT_KEY, complete_config
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer
-from rocjax.verifiers.transformer.weights import LM_HEAD, Weights, placeholders, read_lm_head
 
 _FIELDS = {
     "likelihood": {"likelihood", "scale", "bias"},

@@ -18,13 +18,13 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Shaped
 
 from rocjax.verifiers.base import Frozen
-from rocjax.verifiers.transformer.architecture import Architecture, LayerAttention
 from rocjax.verifiers.transformer.attention import attend
 from rocjax.verifiers.transformer.attention.mask import Mask
 from rocjax.verifiers.transformer.attention.tiles import product
 from rocjax.verifiers.transformer.bfloat16 import bfloat16_product
 from rocjax.verifiers.transformer.packing import Rows
-from rocjax.verifiers.transformer.weights import Weights
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture, LayerAttention
+from rocjax.verifiers.transformer.pretrained.weights import Weights
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "gelu": lambda x: 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5)),

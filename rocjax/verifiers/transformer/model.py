@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from rocjax.verifiers.base import Stage
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.layers import (
     Layer,
     LayerConfig,
@@ -24,7 +23,8 @@ from rocjax.verifiers.transformer.layers import (
 )
 from rocjax.verifiers.transformer.options import TransformerOptions
 from rocjax.verifiers.transformer.packing import Rows
-from rocjax.verifiers.transformer.weights import LM_HEAD, Weights, narrowed
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.weights import LM_HEAD, Weights, narrowed
 
 
 class Backbone(nnx.Module):

@@ -16,9 +16,9 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from rocjax.verifiers.base import MicroBatch
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.arranging import RowOfTexts, Widths, arrange, tree_of
-from rocjax.verifiers.transformer.text import Tokens
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.text.reader import Tokens
 
 Texts = Sequence[Tokens]
 """The texts of one pool."""

@@ -24,9 +24,9 @@ from rocjax.verifiers.dense import input_statistics, standard_inputs
 from rocjax.verifiers.transformer.frozen import FeatureStore, OnFeatures
 from rocjax.verifiers.transformer.layers import dropout, pooled_columns
 from rocjax.verifiers.transformer.packing import Rows, over_responses
-from rocjax.verifiers.transformer.text import Tokens
+from rocjax.verifiers.transformer.pretrained.weights import Weights
+from rocjax.verifiers.transformer.text.reader import Tokens
 from rocjax.verifiers.transformer.verifier import Blueprint
-from rocjax.verifiers.transformer.weights import Weights
 
 _STATISTICS_FILE = "probe.safetensors"
 _COLUMNS_FILE = "columns.json"

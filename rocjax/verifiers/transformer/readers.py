@@ -6,24 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.options import TEXT_FORMS, TransformerOptions
-from rocjax.verifiers.transformer.roles import normalise_roles
-from rocjax.verifiers.transformer.source import (
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.source import (
     CONFIG_FILE,
     TEXT_FORM_KEY,
     TEXT_VERSION_KEY,
     has_export_card,
 )
 from rocjax.verifiers.transformer.steps.text import StepReader, unescaped
-from rocjax.verifiers.transformer.template import (
+from rocjax.verifiers.transformer.text.reader import TEXT_VERSION, Reader
+from rocjax.verifiers.transformer.text.roles import normalise_roles
+from rocjax.verifiers.transformer.text.template import (
     PINNED_DATE,
     keep_reasoning,
     make_verbatim,
     pin_date,
     reads_clock,
 )
-from rocjax.verifiers.transformer.text import TEXT_VERSION, Reader
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from rocjax.pools.pool import Pool
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer.markup import encodable
 from rocjax.verifiers.transformer.options import (
     TransformerOptions,
     trains_next_token,
 )
 from rocjax.verifiers.transformer.readout_kinds import READOUTS, ReadoutKind
-from rocjax.verifiers.transformer.template import PLACEHOLDER
-from rocjax.verifiers.transformer.text import Reader, Tokens, common_prefix
+from rocjax.verifiers.transformer.text.markup import encodable
+from rocjax.verifiers.transformer.text.reader import Reader, Tokens, common_prefix
+from rocjax.verifiers.transformer.text.template import PLACEHOLDER
 
 AUXILIARY = ("log_probability", "tokens", "likelihood_weight")
 """What a language model gives the losses beside its scores."""

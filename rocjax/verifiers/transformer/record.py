@@ -9,12 +9,12 @@ from typing_extensions import TypedDict
 from rocjax.support.errors import InputError
 from rocjax.support.files import read_json
 from rocjax.support.schema import checked, closed
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.options import TEXT_FORMS, TransformerOptions
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
 from rocjax.verifiers.transformer.readout_kinds import READOUTS
-from rocjax.verifiers.transformer.roles import normalises_roles
-from rocjax.verifiers.transformer.template import is_verbatim
-from rocjax.verifiers.transformer.text import TEXT_VERSION, Reader
+from rocjax.verifiers.transformer.text.reader import TEXT_VERSION, Reader
+from rocjax.verifiers.transformer.text.roles import normalises_roles
+from rocjax.verifiers.transformer.text.template import is_verbatim
 
 RECORD_FILE = "transformer.json"
 RECORD_VERSION = 1

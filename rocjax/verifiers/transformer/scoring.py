@@ -14,7 +14,6 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from rocjax.verifiers.base import Stage
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.last_layer import LastLayer
 from rocjax.verifiers.transformer.layers import (
     ACTIVATIONS,
@@ -26,8 +25,9 @@ from rocjax.verifiers.transformer.layers import (
 )
 from rocjax.verifiers.transformer.model import Backbone
 from rocjax.verifiers.transformer.packing import Rows
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.weights import Weights
 from rocjax.verifiers.transformer.readout import Readout
-from rocjax.verifiers.transformer.weights import Weights
 
 
 class Head(nnx.Module):

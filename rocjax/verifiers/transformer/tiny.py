@@ -6,9 +6,9 @@ from typing import Any
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
 from rocjax.pools.pool import Pool
-from rocjax.verifiers.transformer.markup import encodable
 from rocjax.verifiers.transformer.options import TINY_HEAD_WIDTH, TransformerOptions
-from rocjax.verifiers.transformer.source import import_transformers
+from rocjax.verifiers.transformer.pretrained.source import import_transformers
+from rocjax.verifiers.transformer.text.markup import encodable
 
 _VOCABULARY = 2048
 _FIT_POOLS, _FIT_RESPONSES = 2000, 8

@@ -1,10 +1,10 @@
 """The lines of a model card with which transformers gives an export's scores."""
 
+from rocjax.verifiers.transformer.pretrained.source import READOUT_KEY
 from rocjax.verifiers.transformer.readout import Readout
-from rocjax.verifiers.transformer.source import READOUT_KEY
 from rocjax.verifiers.transformer.steps.text import StepReader
 from rocjax.verifiers.transformer.steps.usage import describe_steps, step_scoring
-from rocjax.verifiers.transformer.text import Reader
+from rocjax.verifiers.transformer.text.reader import Reader
 from rocjax.verifiers.transformer.verifier import Blueprint, Transformer
 
 

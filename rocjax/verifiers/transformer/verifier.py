@@ -16,12 +16,12 @@ from rocjax.verifiers.transformer.arranging import Widths
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
 from rocjax.verifiers.transformer.options import CPU_TOKENS, TransformerOptions
 from rocjax.verifiers.transformer.packing import Rows, Texts, pack
+from rocjax.verifiers.transformer.pretrained.source import CONFIG_FILE, keep_files
+from rocjax.verifiers.transformer.pretrained.weights import Weights, read
 from rocjax.verifiers.transformer.readout import AUXILIARY, Readout
 from rocjax.verifiers.transformer.record import RECORD_FILE, RECORD_VERSION
 from rocjax.verifiers.transformer.scoring import Head, readout_stages
-from rocjax.verifiers.transformer.source import CONFIG_FILE, keep_files
-from rocjax.verifiers.transformer.text import Reader, Tokens
-from rocjax.verifiers.transformer.weights import Weights, read
+from rocjax.verifiers.transformer.text.reader import Reader, Tokens
 
 GPU_TOKENS = 16_384
 """A GPU's micro-batch: large enough that the host's calls and the weights' traffic cost little."""
@@ -144,8 +144,8 @@ class TunedTransformer(Transformer):
         stages = nnx.merge(graph, jax.tree.map(read, state)).split_stages(None, auxiliary=True)
         keys = [None] * len(stages) if key is None else jax.random.split(key, len(stages))
         hidden: Any = None
-        for stage, own in zip(stages, keys, strict=True):
-            hidden = stage.module(hidden, inputs, own)
+        for stage, stage_key in zip(stages, keys, strict=True):
+            hidden = stage.module(hidden, inputs, stage_key)
         return hidden
 
     def split_stages(self, mesh: Mesh | None, auxiliary: bool) -> list[Stage]:

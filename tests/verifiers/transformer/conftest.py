@@ -13,7 +13,7 @@ from rocjax.pools.pool import Pool
 from rocjax.support.devices.mesh import Devices
 from rocjax.verifiers.execution.encoding import Encoded
 from rocjax.verifiers.execution.network import Network, weights_of
-from rocjax.verifiers.transformer.families import FAMILIES
+from rocjax.verifiers.transformer.pretrained.families import FAMILIES
 
 WORDS = "what is the answer so we add one two three and get user assistant system : + = . ?"
 SPECIAL = ["<s>", "<pad>", "</s>", "<unk>"]

@@ -14,11 +14,11 @@ from numpy.testing import assert_allclose
 from safetensors.numpy import load_file, save_file
 
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer import source
 from rocjax.verifiers.transformer.build import build, language_model, published, restore
 from rocjax.verifiers.transformer.export import write_model
-from rocjax.verifiers.transformer.model_folder import find_model
 from rocjax.verifiers.transformer.options import TransformerOptions
+from rocjax.verifiers.transformer.pretrained import source
+from rocjax.verifiers.transformer.pretrained.model_folder import find_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # PEFT's notices
 

@@ -15,13 +15,13 @@ from rocjax.pools import load_pools
 from rocjax.pools.pool import Pool
 from rocjax.support.devices.mesh import Devices
 from rocjax.verifiers.execution.network import Network, weights_of
-from rocjax.verifiers.transformer.architecture import Architecture
 from rocjax.verifiers.transformer.arranging import Widths, tree_of
 from rocjax.verifiers.transformer.build import build, published
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.options import TransformerOptions
 from rocjax.verifiers.transformer.packing import over_responses, pack
-from rocjax.verifiers.transformer.text import Tokens
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.text.reader import Tokens
 
 SMALL = TransformerOptions(micro_batch_tokens=256)
 SIZES = "vocabulary width layers query_heads key_heads head_width mlp_width epsilon positions"

@@ -14,9 +14,9 @@ from transformers.models.qwen3.modeling_qwen3 import Qwen3RotaryEmbedding
 from rocjax.pools.pool import Pool
 from rocjax.verifiers.transformer.build import build, published
 from rocjax.verifiers.transformer.export import write_model
-from rocjax.verifiers.transformer.families import FAMILIES
-from rocjax.verifiers.transformer.model_config import read_architecture
 from rocjax.verifiers.transformer.options import TransformerOptions
+from rocjax.verifiers.transformer.pretrained.families import FAMILIES
+from rocjax.verifiers.transformer.pretrained.model_config import read_architecture
 
 pytestmark = pytest.mark.usefixtures("optimised")
 

@@ -17,11 +17,11 @@ from rocjax.support.errors import InputError
 from rocjax.verifiers.execution.encoding import encode_pools
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.export import write_model
-from rocjax.verifiers.transformer.markup import Markup
 from rocjax.verifiers.transformer.options import TransformerOptions
 from rocjax.verifiers.transformer.probe import _read_columns
 from rocjax.verifiers.transformer.readers import rewrite_template
-from rocjax.verifiers.transformer.text import Reader
+from rocjax.verifiers.transformer.text.markup import Markup
+from rocjax.verifiers.transformer.text.reader import Reader
 from rocjax.verifiers.transformer.usage import usage
 
 TEMPLATES = Path(trl.__file__).parent / "chat_templates"

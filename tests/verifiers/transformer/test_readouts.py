@@ -22,8 +22,8 @@ from rocjax.verifiers.build import build
 from rocjax.verifiers.transformer import logprob
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.layers import LayerConfig
+from rocjax.verifiers.transformer.pretrained.weights import write_weights
 from rocjax.verifiers.transformer.readout_kinds import READOUTS, ReadoutKind
-from rocjax.verifiers.transformer.weights import write_weights
 
 QUESTION = "is the answer ?"
 

@@ -20,8 +20,8 @@ from rocjax.verifiers.execution.encoding import encode_pools
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.export import write_model
 from rocjax.verifiers.transformer.options import TransformerOptions
-from rocjax.verifiers.transformer.source import load_tokenizer, tokenizer_class
-from rocjax.verifiers.transformer.template import PLACEHOLDER, make_verbatim
+from rocjax.verifiers.transformer.pretrained.source import load_tokenizer, tokenizer_class
+from rocjax.verifiers.transformer.text.template import PLACEHOLDER, make_verbatim
 from rocjax.verifiers.transformer.usage import usage
 
 

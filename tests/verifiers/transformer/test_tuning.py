@@ -18,7 +18,7 @@ from rocjax.support.errors import InputError
 from rocjax.verifiers.transformer import frozen
 from rocjax.verifiers.transformer.build import build, published, restore
 from rocjax.verifiers.transformer.options import TransformerOptions
-from rocjax.verifiers.transformer.source import keep_files
+from rocjax.verifiers.transformer.pretrained.source import keep_files
 
 
 @pytest.fixture

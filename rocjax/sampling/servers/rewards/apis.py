@@ -14,10 +14,10 @@ from rocjax.sampling.servers.rewards import texts
 from rocjax.sampling.servers.rewards.connection import BadReply, Connection
 from rocjax.support.tallies import Tally
 from rocjax.support.words import counted, printable, shown
-from rocjax.verifiers.transformer.markup import Markup
+from rocjax.verifiers.transformer.text.markup import Markup
 
 if TYPE_CHECKING:
-    from rocjax.verifiers.transformer.text import Reader, Tokens
+    from rocjax.verifiers.transformer.text.reader import Reader, Tokens
 
 ROCJAX_PATH = "/score_pool"
 

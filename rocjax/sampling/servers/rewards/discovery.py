@@ -9,7 +9,7 @@ from rocjax.sampling.servers.rewards.connection import Connection
 from rocjax.support.errors import InputError, check_known
 
 if TYPE_CHECKING:
-    from rocjax.verifiers.transformer.text import Reader
+    from rocjax.verifiers.transformer.text.reader import Reader
 
 log = logging.getLogger(__name__)
 

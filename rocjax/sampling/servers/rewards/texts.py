@@ -11,11 +11,11 @@ from rocjax.pools.reading.messages import template_role
 from rocjax.support.errors import InputError
 from rocjax.support.files import read_json
 from rocjax.support.urls import local_path
-from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation
-from rocjax.verifiers.transformer.template import render, with_reply
+from rocjax.verifiers.transformer.text.markup import Markup, as_chat, conversation
+from rocjax.verifiers.transformer.text.template import render, with_reply
 
 if TYPE_CHECKING:
-    from rocjax.verifiers.transformer.text import Reader, Tokens
+    from rocjax.verifiers.transformer.text.reader import Reader, Tokens
 
 _FILES = ["config.json", "tokenizer*", "vocab.*", "merges.txt", "*_tokens*.json", "*.jinja"]
 _NO_LIMIT = 2**31 - 1
@@ -35,8 +35,12 @@ def load_reader(source: str, form: str | None, max_length: int | None) -> "Reade
 
     from rocjax.verifiers.transformer import readers
     from rocjax.verifiers.transformer.options import PUBLISHED
-    from rocjax.verifiers.transformer.source import CONFIG_FILE, hub_errors, load_tokenizer
-    from rocjax.verifiers.transformer.text import TEXT_VERSION, Reader
+    from rocjax.verifiers.transformer.pretrained.source import (
+        CONFIG_FILE,
+        hub_errors,
+        load_tokenizer,
+    )
+    from rocjax.verifiers.transformer.text.reader import TEXT_VERSION, Reader
 
     folder = local_path(source, "a tokenizer's folder").expanduser()
     if not folder.is_dir():

@@ -14,12 +14,12 @@ import pydantic
 
 from rocjax.support.errors import InputError
 from rocjax.support.schema import checked
-from rocjax.verifiers.transformer.model_config import is_token_classifier
 from rocjax.verifiers.transformer.options import STEP_REDUCTIONS, StepSettings, TransformerOptions
-from rocjax.verifiers.transformer.source import CONFIG_FILE, STEPS_KEY, complete_config
+from rocjax.verifiers.transformer.pretrained.model_config import is_token_classifier
+from rocjax.verifiers.transformer.pretrained.source import CONFIG_FILE, STEPS_KEY, complete_config
+from rocjax.verifiers.transformer.pretrained.weights import LM_HEAD, Weights, read_lm_head
 from rocjax.verifiers.transformer.steps.text import StepReader, TagReader, unescaped
 from rocjax.verifiers.transformer.verifier import Blueprint
-from rocjax.verifiers.transformer.weights import LM_HEAD, Weights, read_lm_head
 
 
 class ExportedSteps(pydantic.BaseModel, extra="forbid"):

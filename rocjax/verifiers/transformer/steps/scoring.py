@@ -17,11 +17,11 @@ from rocjax.verifiers.base import MicroBatch, Stage
 from rocjax.verifiers.step_verifier import StepScores, StepVerifier
 from rocjax.verifiers.transformer.layers import LayerConfig, Norm, pooled_columns
 from rocjax.verifiers.transformer.packing import Rows
+from rocjax.verifiers.transformer.pretrained.weights import Weights
 from rocjax.verifiers.transformer.scoring import Head, backbone_stages
 from rocjax.verifiers.transformer.steps.text import UNLABELLED, StepReader, StepTokens
-from rocjax.verifiers.transformer.text import Tokens
+from rocjax.verifiers.transformer.text.reader import Tokens
 from rocjax.verifiers.transformer.verifier import Blueprint, TunedTransformer
-from rocjax.verifiers.transformer.weights import Weights
 
 SOFT_MINIMUM = 0.25
 """The temperature of the smooth minimum of n log-odds, which is at most this × log n too low."""

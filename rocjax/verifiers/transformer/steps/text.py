@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from rocjax.pools.pool import Pool, prompt_text
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer.markup import Markup, encodable
-from rocjax.verifiers.transformer.text import TOKENIZER_LOCK, Reader
+from rocjax.verifiers.transformer.text.markup import Markup, encodable
+from rocjax.verifiers.transformer.text.reader import TOKENIZER_LOCK, Reader
 
 UNLABELLED = -1
 _Labels = tuple[int | None, ...]

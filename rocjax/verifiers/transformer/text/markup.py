@@ -14,7 +14,7 @@ import jinja2
 
 from rocjax.pools.pool import Pool, Prompt
 from rocjax.pools.reading.messages import as_turns, reading_messages
-from rocjax.verifiers.transformer.template import PLACEHOLDER, Turns, render
+from rocjax.verifiers.transformer.text.template import PLACEHOLDER, Turns, render
 
 # A turn of the system, the user and the assistant, in the templates that most data is stored in.
 _ROLES = ("system", "user", "assistant")

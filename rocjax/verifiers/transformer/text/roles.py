@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rocjax.pools.reading.messages import ROLE_NAMES
-from rocjax.verifiers.transformer.template import PLACEHOLDER, Turns, pieces, rewrite
+from rocjax.verifiers.transformer.text.template import PLACEHOLDER, Turns, pieces, rewrite
 
 _MARK = "{#- Added by rocjax: roles get their usual names. -#}\n"
 # A system turn and a developer turn become one, since many templates keep only one system turn.

@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 from safetensors.numpy import save_file
 
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer.adapter import AdapterConfig, with_adapter
-from rocjax.verifiers.transformer.architecture import Architecture, Shapes
-from rocjax.verifiers.transformer.model_config import (
+from rocjax.verifiers.transformer.pretrained.adapter import AdapterConfig, with_adapter
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture, Shapes
+from rocjax.verifiers.transformer.pretrained.model_config import (
     is_classifier,
     is_openrlhf,
     is_token_classifier,
 )
-from rocjax.verifiers.transformer.source import ADAPTER_CONFIG, ADAPTER_FILE, SINGLE_FILE
-from rocjax.verifiers.transformer.tensors import Tensor, read_tensors
+from rocjax.verifiers.transformer.pretrained.source import ADAPTER_CONFIG, ADAPTER_FILE, SINGLE_FILE
+from rocjax.verifiers.transformer.pretrained.tensors import Tensor, read_tensors
 
 Weights = dict[str, Any]
 """Each is a NumPy array or a `LazyWeight`."""

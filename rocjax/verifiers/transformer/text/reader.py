@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 from rocjax.pools.pool import Pool, Prompt, prompt_text
 from rocjax.pools.reading.messages import ROLE_NAMES
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer import template
-from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.markup import Markup, as_chat, conversation
-from rocjax.verifiers.transformer.roles import dropped_roles
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.text import template
+from rocjax.verifiers.transformer.text.markup import Markup, as_chat, conversation
+from rocjax.verifiers.transformer.text.roles import dropped_roles
 
 TEXT_VERSION = 3
 """How new runs read.

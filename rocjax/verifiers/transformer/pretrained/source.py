@@ -19,7 +19,7 @@ from tokenizers import Tokenizer
 from rocjax.support.errors import InputError
 from rocjax.support.files import read_json
 from rocjax.support.urls import local_path
-from rocjax.verifiers.transformer.model_config import check_supported
+from rocjax.verifiers.transformer.pretrained.model_config import check_supported
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from rocjax.verifiers.transformer.families import FAMILIES, HEAD_NORMS, Family
+from rocjax.verifiers.transformer.pretrained.families import FAMILIES, HEAD_NORMS, Family
 
 Shapes = dict[str, tuple[int, ...]]
 

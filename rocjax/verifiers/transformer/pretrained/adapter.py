@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from rocjax.support.errors import InputError
 from rocjax.support.files import read_json
-from rocjax.verifiers.transformer.families import Family
-from rocjax.verifiers.transformer.tensors import Tensor
+from rocjax.verifiers.transformer.pretrained.families import Family
+from rocjax.verifiers.transformer.pretrained.tensors import Tensor
 
 # Options that only guide training, or of which the stored tensors say all.
 _WITHOUT_EFFECT = re.compile(

@@ -9,17 +9,17 @@ import numpy as np
 
 from rocjax.support.errors import InputError
 from rocjax.support.files import read_json
-from rocjax.verifiers.transformer.adapter import AdapterConfig
-from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.families import FAMILIES
-from rocjax.verifiers.transformer.model_config import (
+from rocjax.verifiers.transformer.pretrained.adapter import AdapterConfig
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.families import FAMILIES
+from rocjax.verifiers.transformer.pretrained.model_config import (
     check_supported,
     is_classifier,
     is_openrlhf,
     is_token_classifier,
     read_architecture,
 )
-from rocjax.verifiers.transformer.source import (
+from rocjax.verifiers.transformer.pretrained.source import (
     ADAPTER_CONFIG,
     ADAPTER_FILE,
     CONFIG_FILE,
@@ -33,7 +33,7 @@ from rocjax.verifiers.transformer.source import (
     locate,
     refuse_unread,
 )
-from rocjax.verifiers.transformer.tensors import read_tensors
+from rocjax.verifiers.transformer.pretrained.tensors import read_tensors
 
 _TASK_CLASSES = {"SEQ_CLS": "ForSequenceClassification", "TOKEN_CLS": "ForTokenClassification"}
 

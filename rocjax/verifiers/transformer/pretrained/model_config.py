@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rocjax.support.errors import InputError
-from rocjax.verifiers.transformer.architecture import Architecture
-from rocjax.verifiers.transformer.families import FAMILIES
+from rocjax.verifiers.transformer.pretrained.architecture import Architecture
+from rocjax.verifiers.transformer.pretrained.families import FAMILIES
 
 _ACTIVATIONS = {
     "gelu": "gelu",

@@ -1,0 +1,1 @@
+"""A model as transformers stores it: its files, its config and its weights."""

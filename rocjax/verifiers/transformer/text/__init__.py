@@ -1,0 +1,1 @@
+"""From a prompt and a response to tokens, through any chat template."""

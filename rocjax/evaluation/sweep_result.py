@@ -417,8 +417,9 @@ class SweepResult:
             figure, "Paired differences with 95% intervals. Baselines are squares."
         )
         gaps = [Section("Each difference", [self._gap_table()])] * any(self._gaps.values())
-        blocks = [*self._matrices, picture, _METHOD, *gaps]
-        section = Section("Trained for one budget, evaluated at each", blocks)
+        section = Section(
+            "Trained for one budget, evaluated at each", [*self._matrices, picture, _METHOD, *gaps]
+        )
         evaluation, note = self.evaluation, " ".join(scores.notes)
         for name in ("report.html", "metrics.json"):  # These are the sweep's, whoever wrote them.
             (folder / name).unlink(missing_ok=True)

@@ -33,7 +33,7 @@ ArmJobs = list[list[list[Job]]]
 """The jobs of one arm, as `[tuned settings][fold][seed]`."""
 
 
-class Planner:
+class SweepPlan:
     """Checks a sweep's input, and makes its jobs.
 
     Attributes:

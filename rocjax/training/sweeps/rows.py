@@ -12,20 +12,20 @@ from rocjax.pools.targets import Target
 from rocjax.pools.views import chained, selected
 from rocjax.training.loss import parse_budget
 from rocjax.training.sweeps.grid import Arm
-from rocjax.training.sweeps.plan import ArmJobs, Planner
+from rocjax.training.sweeps.plan import ArmJobs, SweepPlan
 from rocjax.training.validation import accuracies, short_pools
 
 
 def gather(
-    planner: Planner, arms: Sequence[tuple[Arm, ArmJobs]], notes: list[str], *, lazy: bool
+    plan: SweepPlan, arms: Sequence[tuple[Arm, ArmJobs]], notes: list[str], *, lazy: bool
 ) -> SweepResult:
     """Measure the chosen runs on the held-out pools, which stay a view if they are `lazy`."""
-    budgets, target = planner.budgets, planner.reported
-    pools = chained(*(test for _, test in planner.folds))
+    budgets, target = plan.budgets, plan.reported
+    pools = chained(*(test for _, test in plan.folds))
     pools = pools if lazy else list(pools)
 
     def rows_on(target: Target) -> list[SweepRow]:
-        folds = [_FoldTarget(test, target) for _, test in planner.folds]
+        folds = [_FoldTarget(test, target) for _, test in plan.folds]
         return [row for arm, jobs in arms for row in _rows(arm, jobs, budgets, folds)]
 
     rows, on_labels, sizes = rows_on(target), None, list(map(len, pools))
@@ -43,16 +43,16 @@ def gather(
                 f"{row.name} at {', '.join(untrained)}: in some runs no step beat the starting "
                 "weights on validation, so those are reported."
             )
-    if planner.grid.start:
+    if plan.grid.start:
         notes.append("All runs branch from one start, so the intervals leave out its variation.")
-    if len(planner.targets) > 1:
+    if len(plan.targets) > 1:
         notes.append(
             f"Each row is trained and chosen on its own target. The report uses {target.name}."
         )
     thresholds = {config.reward_threshold for arm, _ in arms for config in arm.configs}
     threshold = thresholds.pop() if len(thresholds) == 1 and target.graded else None
     return SweepResult(
-        budgets, rows, pools, notes, target, on_labels, planner.largest_budget, threshold
+        budgets, rows, pools, notes, target, on_labels, plan.largest_budget, threshold
     )
 
 

@@ -17,7 +17,7 @@ from rocjax.support.urls import check_writable, local_path
 from rocjax.training.objectives import LossFunction, Objective
 from rocjax.training.sweeps.grid import Sweep
 from rocjax.training.sweeps.job import Job
-from rocjax.training.sweeps.plan import Planner
+from rocjax.training.sweeps.plan import SweepPlan
 from rocjax.training.sweeps.rows import gather
 from rocjax.training.sweeps.user_code import MakeVerifier, NamedCode
 from rocjax.verifiers.execution.encoding import shared_encodings
@@ -63,23 +63,23 @@ def sweep(
     folder = check_folder(out)
     if (index, count) != (None, None) and (index is None or index not in range(count or 0)):
         raise InputError("--index and --count go together, with 0 ≤ index < count.")
-    planner = Planner(folder, grid, NamedCode(objectives or {}, verifiers or {}), pools, val, test)
+    plan = SweepPlan(folder, grid, NamedCode(objectives or {}, verifiers or {}), pools, val, test)
     with shared_encodings():
         starts, start_arms = list[Job](), []
         for arm in grid._start_arms():
-            starts = planner.start_jobs(arm)
+            starts = plan.start_jobs(arm)
             start_arms.append((arm, [[[job] for job in starts]]))
-            with _claimed(planner, index, count):
+            with _claimed(plan, index, count):
                 _execute(starts, True)  # One part of an array trains each, and the others wait.
-        arms = [(arm, planner.jobs(arm, starts)) for arm in grid._arms()]
+        arms = [(arm, plan.jobs(arm, starts)) for arm in grid._arms()]
         jobs = {job.key: job for _, tree in arms for tune in tree for fold in tune for job in fold}
-        with _claimed(planner, index, count):
+        with _claimed(plan, index, count):
             _execute([*jobs.values()][index::count], grid.keep_runs)
     if waiting := sum(not job.is_finished(keep_run=False) for job in jobs.values()):
         log.warning("%d of %d runs are left; the last part writes the report.", waiting, len(jobs))
         return None
     notes = [note for job in (*starts, *jobs.values()) if (note := job.stopped())]
-    result = gather(planner, arms + start_arms, notes, lazy=not isinstance(pools, list))
+    result = gather(plan, arms + start_arms, notes, lazy=not isinstance(pools, list))
     for note in result.notes:
         log.warning("%s", note)
     with claim_output(folder, folder=True, wait=True):  # two parts may finish together
@@ -97,9 +97,9 @@ def check_folder(out: PathLike) -> Path:
 
 
 @contextmanager
-def _claimed(planner: Planner, index: int | None, count: int | None) -> Iterator[None]:
+def _claimed(plan: SweepPlan, index: int | None, count: int | None) -> Iterator[None]:
     """Refuse a second whole sweep, or a second of one part. Different parts share the folder."""
-    planner.format.begin(folder := planner.folder)
+    plan.format.begin(folder := plan.folder)
     which = "a sweep" if index is None else f"part {index} of {count} of a sweep"
     with ExitStack() as stack:
         try:

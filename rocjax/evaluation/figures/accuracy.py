@@ -276,7 +276,7 @@ def plot_held_out(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = No
     Returns:
         A figure of the mean's error and of a single query's, for BoN and for RS.
     """
-    stats = evaluation.statistics
+    stats = evaluation.statistics.in_detail
     styles, titles = verifier_styles(stats, verifiers), {"bon": "BoN", "rs": "RS"}
     with panels(ax, 4, height=1.7, columns=2, sharex=True, sharey="row") as drawn:
         for place, (axes, method) in enumerate(zip(drawn, 2 * [*titles], strict=False)):
@@ -315,7 +315,7 @@ def plot_prediction(evaluation: Evaluated, verifiers: Names = None, *, ax: Ax = 
     Returns:
         A figure with a point for each verifier and N. Bars are 95% intervals of the error.
     """
-    stats = evaluation.statistics
+    stats = evaluation.statistics.in_detail
     with panels(ax, height=2.6) as (axes,):
         for name, style in verifier_styles(stats, verifiers).items():
             halves = [(h.measured, h.unbiased) for h in stats.row(name).held_out["bon"]]

@@ -107,7 +107,7 @@ def on_concave(curves: list[RocCurve], breach: Callable[[RocCurve], float], what
 
 def shared_limit(stats: Statistics) -> Verdict:
     rows = stats.rows().values()
-    if not (slopes := [slope for row in rows if (slope := row.limit.origin_slope)]):
+    if not (slopes := [slope for row in rows if row.limit and (slope := row.limit.origin_slope)]):
         return _NO_CURVES
     share = np.mean([slope.unbounded_queries for slope in slopes]) / stats.data.mixed_queries
     gaps = [{p.n: p.over_bon.difference for p in row.rs if p.over_bon} for row in rows]

@@ -119,7 +119,10 @@ def answers(stats: Statistics) -> dict[str, list[str]]:
         "Take care": _cautions,
     }
     found = ({} if tables.only_steps(stats) else found) | {"Steps": _step_notes}
-    return {heading: lines for heading, answer in found.items() if (lines := list(answer(stats)))}
+    given = {heading: list(answer(stats.in_detail)) for heading, answer in found.items()}
+    if stats.in_detail is not stats:
+        given = {"Rows of seeds": list(_leading_row(stats))} | given
+    return {heading: lines for heading, lines in given.items() if lines}
 
 
 def typical(points: Sequence[RulePoint], n: int = 8) -> RulePoint:
@@ -166,6 +169,19 @@ def _best(stats: Statistics) -> Iterator[str]:
         )
 
 
+def _leading_row(stats: Statistics) -> Iterator[str]:
+    """What rows that were stored without their tests can tell."""
+    at, rows = stats.largest_supported, stats.rows()
+    first, *others = sorted(rows, key=lambda name: -rows[name].bon[at].accuracy)
+    if others:
+        gap = stats.gap(first, others[0], stats.settings.budgets[at])
+        yield (
+            f"At Bo{gap.n}, {first} leads {others[0]} by {_gap(stats, gap)}, which does not allow "
+            "for having picked the best."
+        )
+    yield "The other answers are about single runs."
+
+
 def _crossings(stats: Statistics) -> Iterator[str]:
     rank = list(stats.rows()).index
     clear = [crossing for crossing in stats.compared.crossings if crossing.significant]
@@ -209,7 +225,7 @@ def _falls(stats: Statistics) -> Iterator[str]:
         f"{name} after Bo{row.peak.n}, by "
         f"{with_interval(fall.difference, fall.low, fall.high, stats.spec)} at Bo{fall.n}"
         for name, row in stats.rows().items()
-        if (fall := row.peak.fall) and fall.significant
+        if row.peak and (fall := row.peak.fall) and fall.significant
     ]
     if falls:
         yield f"More samples hurt {_first(falls, '; ')}."

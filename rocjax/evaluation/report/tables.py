@@ -91,7 +91,7 @@ def _main_table(stats: Statistics, order: Sequence[str]) -> Table:
     against = {"majority": " with the majority", "score": f" by {stats.target.column}"}
     caption = [
         f"Best-of-N {stats.noun}{against.get(stats.target.kind, '')} without replacement.",
-        "The best verifier is bold." if len(rows) > 1 else "",
+        "The best verifier is bold." if len(rows) > 1 and stats.compared.best else "",
         stats.seeds_note if rows else "Intervals are 95% over queries.",
     ]
     if stats.shortcuts:
@@ -281,9 +281,10 @@ def thresholds_table(stats: Statistics, name: str) -> Table:
 def limit_table(stats: Statistics) -> Table:
     """Where each row's gains stop, and its high-compute limit."""
     rows = []
-    for name, row in stats.rows().items():
-        estimates, slope = (row.limit.from_top_1, row.limit.from_top_sqrt_k), None
-        if found := row.limit.origin_slope:
+    limits = {name: row.limit for name, row in stats.in_detail.rows().items() if row.limit}
+    for name, limit in limits.items():
+        estimates, slope = (limit.from_top_1, limit.from_top_sqrt_k), None
+        if found := limit.origin_slope:
             parts = found.median, found.low, found.high
             median, low, high = ("∞" if part is None else f"{part:.3g}" for part in parts)
             slope = Cell(median, f"{low} to {high}")

@@ -41,7 +41,7 @@ class Pair:
     low: float
     high: float
     p_adjusted: float | None
-    significant: bool
+    significant: bool | None  # None if it was stored without a test
 
 
 @dataclass(frozen=True)

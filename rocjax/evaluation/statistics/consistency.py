@@ -25,6 +25,9 @@ def contradictions(metrics: dict[str, Any]) -> Iterator[str]:
     for path, rows in (complete | {"data.budgets": data["budgets"]}).items():
         if [row["n"] for row in rows] != budgets:
             yield f"{path} does not have one row for each of settings.budgets"
+    for name, verifier in metrics["verifiers"].items():
+        if None in (verifier["limit"], verifier["peak"]):
+            yield f"verifiers.{name} lacks its limit or its peak"
     if not data["mixed_queries"] <= data["queries"] <= data["responses"]:
         yield "data.queries does not lie between data.mixed_queries and data.responses"
     if (deployment := metrics.get("deployment")) and deployment["unit"] not in UNITS:

@@ -19,6 +19,7 @@ from rocjax.evaluation.statistics.failures import Plateau
 from rocjax.evaluation.statistics.findings import Finding
 from rocjax.evaluation.statistics.measured import MeasuredPools
 from rocjax.evaluation.statistics.methods import METHODS, Point
+from rocjax.evaluation.statistics.migrations import current_metrics
 from rocjax.evaluation.statistics.prediction import HeldOut, Limit
 from rocjax.evaluation.statistics.steps import StepStatistics
 from rocjax.evaluation.statistics.thresholds import FixedThreshold
@@ -120,8 +121,8 @@ class VerifierStatistics:
     auroc: Auroc | None
     fixed_thresholds: list[FixedThreshold]
     held_out: dict[str, list[HeldOut]]
-    limit: Limit
-    peak: Peak
+    limit: Limit | None  # These two are None only in a row that was stored without them.
+    peak: Peak | None
     runs: list[str] = dataclasses.field(default_factory=list)
 
     @property
@@ -208,6 +209,11 @@ class Statistics:
     def compared(self) -> Comparisons:
         """The rows against each other."""
         return self.seeds or self.comparisons
+
+    @property
+    def in_detail(self) -> "Statistics":
+        """These, or their single runs if the rows were stored with only BoN, RS and AUROC."""
+        return replace(self, seeds=None) if self.seeds and not self.seeds.best else self
 
     @property
     def seeds_note(self) -> str:
@@ -301,10 +307,8 @@ def from_metrics(metrics: dict[str, Any], place: str = "") -> Statistics:
             f"metrics.json has format_version {version!r}, and this rocjax reads "
             f"{FORMAT_VERSION}. If a newer rocjax wrote it, upgrade."
         )
-    if isinstance(seeds := metrics.get("seeds"), dict) and "best" not in seeds:
-        metrics = _without_unpaired_seeds(metrics)
     try:
-        stats = _ADAPTER.validate_python(metrics | {"groups": None})
+        stats = _ADAPTER.validate_python(current_metrics(metrics) | {"groups": None})
         stored = _GROUPS.validate_python({"groups": metrics.get("groups", {})})["groups"]
     except ValidationError as error:
         first = error.errors()[0]
@@ -331,13 +335,3 @@ def from_metrics(metrics: dict[str, Any], place: str = "") -> Statistics:
 
     groups = {field: {value: group(field, value) for value in stored[field]} for field in stored}
     return replace(stats, groups=groups or None)
-
-
-def _without_unpaired_seeds(metrics: dict[str, Any]) -> dict[str, Any]:
-    """Migrate metrics whose rows of seeds lack a verifier's fields, to their single runs."""
-    left_out = Finding(
-        "seeds_left_out",
-        "These metrics have rows of seeds in an older form, so the single runs are shown.",
-        "Evaluate the pools again for the rows.",
-    )
-    return metrics | {"seeds": None, "findings": [vars(left_out), *metrics.get("findings", ())]}

@@ -58,13 +58,9 @@ def test_every_figure_of_a_row_is_the_mean_of_its_runs(lucky):
     assert figures(stats.row("c")) == figures(stats.verifiers["c"])
 
 
-def test_rows_are_read_back_and_older_ones_give_way_to_their_runs(lucky):
+def test_rows_are_read_back(lucky):
     metrics = json.loads(json.dumps(lucky.metrics))
     assert Evaluation([], metrics).statistics == lucky.statistics
-    del metrics["seeds"]["best"]
-    older = Evaluation([], metrics)
-    assert older.statistics.verifiers == lucky.statistics.verifiers
-    assert "so the single runs are shown" in " ".join(older.table().split())
 
 
 def test_a_row_of_one_run_has_that_run_s_numbers_and_says_so():

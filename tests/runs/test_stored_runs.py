@@ -5,6 +5,7 @@ f08f22c.zip holds what that release added, and `expected.json` with what it comp
 models are tiny and random. Their chat template drops reasoning and roles that it does not know, and
 the pools have both. cb4f8a4.zip is of the same kind. Its unfinished runs and its sweep left to
 their defaults what the recipe now chooses, and one of those runs validates on a training query.
+kept-micro-batches.zip has sweeps of cb4f8a4 that gave that setting, which no longer exists.
 """
 
 import dataclasses
@@ -170,3 +171,13 @@ def test_a_released_sweep_trains_nothing(expected, monkeypatch, later):
     assert [row.name for row in result.rows] == list(expected["sweep"])
     for row in result.rows:
         np.testing.assert_allclose(row.accuracy, expected["sweep"][row.name], atol=1e-6)
+
+
+@pytest.mark.parametrize("release", ["kept-micro-batches"])
+@pytest.mark.parametrize("place", ["train", "grid", "tune", "variants"])
+def test_a_released_sweep_with_a_removed_setting_trains_nothing(expected, monkeypatch, place):
+    monkeypatch.setattr(Job, "execute", lambda job, **_: pytest.fail(f"{job.label} was renamed"))
+    monkeypatch.setattr("rocjax.evaluation.sweep_result.SweepResult.save", lambda *_: None)
+    grid = rocjax.Sweep(**expected[place]["sweep"])
+    result = rocjax.sweep(rocjax.load_pools("pools.jsonl"), "sweep", grid)
+    assert {row.name: row.accuracy.tolist() for row in result.rows} == expected[place]["accuracy"]

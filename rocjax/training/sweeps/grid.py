@@ -15,11 +15,15 @@ START = "start"
 
 
 class Arm(NamedTuple):
-    """One compared combination, with a config for each combination of the tuned settings."""
+    """One compared combination, with a config for each combination of the tuned settings.
+
+    `written` holds its settings but the tuned ones, as the user gave them.
+    """
 
     variant: str
     setting: str
     configs: list[Config]
+    written: Mapping[str, object]
 
     @property
     def name(self) -> str:
@@ -93,18 +97,16 @@ class Sweep:
         arms = []
         for variant, settings in (self.variants or {"": {}}).items():
             for point in _combinations(self.grid):
-                configs = [
-                    Config._of({**self.train, **settings, **point, **tuned}, "a run")
-                    for tuned in self._tunings()
-                ]
+                written = {**self.train, **settings, **point}
+                configs = [Config._of(written | tuned, "a run") for tuned in self._tunings()]
                 setting = words({key: value for key, value in point.items() if key != "objective"})
-                arms.append(Arm(variant, setting, configs))
+                arms.append(Arm(variant, setting, configs, written))
         return arms
 
     def _start_arms(self) -> list[Arm]:
         """The arm of the shared start, if there is one."""
-        config = Config._of({**self.train, **self.start}, "start") if self.start else None
-        return [Arm(START, "", [config])] if config else []
+        written = {**self.train, **self.start}
+        return [Arm(START, "", [Config._of(written, "start")], written)] if self.start else []
 
     def _tunings(self) -> list[dict[str, Any]]:
         return _combinations(self.tune)

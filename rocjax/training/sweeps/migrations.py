@@ -92,10 +92,10 @@ class SweepFormat(NamedTuple):
         return config if self.version >= 2 else with_defaults(config, tuning="full")
 
     def job_key(
-        self, asked: Config, resolved: Config, shared: Mapping[str, object], facts: list[object]
+        self, asked: Config, resolved: Config, written: Mapping[str, object], facts: list[object]
     ) -> str:
         """Digest a job's settings and other facts. `asked` has those of the user and the recipe,
-        and `shared` is the sweep's `train` as it was written.
+        and `written` those that the sweep gives, with any that no longer exist.
         """
         deciding = resolved if self.version >= 2 else asked
         settings = {
@@ -107,6 +107,6 @@ class SweepFormat(NamedTuple):
         # It had a number where these are now None, and one more setting.
         settings["shards"] = resolved.shards or 1
         settings["micro_batch_tokens"] = resolved.micro_batch_tokens or 2048
-        settings["kept_micro_batches"] = shared.get("kept_micro_batches", 0)
+        settings["kept_micro_batches"] = written.get("kept_micro_batches", 0)
         text = json.dumps([settings, *facts, *_FIRST_RELEASE], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]

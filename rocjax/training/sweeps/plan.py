@@ -85,13 +85,13 @@ class SweepPlan:
         (config,) = arm.configs
         config = dataclasses.replace(config, select=config.select or self.largest_budget)
         folds = range(len(self.folds))
-        return [self._of_fold(config, fold, self.grid.seeds[:1], arm.name, {})[0] for fold in folds]
+        return [self._of_fold(config, fold, self.grid.seeds[:1], arm, {})[0] for fold in folds]
 
     def jobs(self, arm: Arm, starts: Sequence[Job]) -> ArmJobs:
         """An arm's jobs. They branch from the finished `starts`, if there are any."""
         return [
             [
-                self._of_fold(config, fold, self.grid.seeds, arm.name, tuned, start)
+                self._of_fold(config, fold, self.grid.seeds, arm, tuned, start)
                 for fold, start in enumerate(starts or [None] * len(self.folds))
             ]
             for config, tuned in zip(arm.configs, self.grid._tunings(), strict=True)
@@ -102,7 +102,7 @@ class SweepPlan:
         config: Config,
         fold: int,
         seeds: Sequence[int],
-        arm: str,
+        arm: Arm,
         tuned: dict[str, object],
         start: Job | None = None,
     ) -> list[Job]:
@@ -126,9 +126,9 @@ class SweepPlan:
             # The start counts by its key and not its path, so that the folder can be moved.
             keyed = dataclasses.replace(seeded, init=start.key) if start else seeded
             facts = [digest, self.budgets, *weights, *code.facts]
-            key = self.format.job_key(asked, keyed, self.grid.train, facts)
+            key = self.format.job_key(asked, keyed, {**arm.written, **tuned}, facts)
             place = ({"fold": fold} if self.grid.folds else {}) | {"seed": seed}
-            label = f"{arm} {words(tuned | place)}"
+            label = f"{arm.name} {words(tuned | place)}"
             jobs.append(Job(seeded, pools, self.budgets, self.folder, key, label, tuned, code))
         return jobs
 

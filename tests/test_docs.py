@@ -205,6 +205,14 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@each(PAGES)
+def test_each_table_has_one_header_and_equal_rows(page):
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text("utf-8"), re.MULTILINE):
+        rows = table.replace(r"\|", "").splitlines()
+        assert len({row.count("|") for row in rows}) == 1, rows[0]
+        assert [i for i, row in enumerate(rows) if set(row) <= set("|- ")] == [1], rows[0]
+
+
 def test_the_manual_stays_short():
     words = {page.name: len(page.read_text("utf-8").split()) for page in MANUAL}
     assert max(words.values()) <= 3200 and sum(words.values()) <= 32_000

@@ -10,7 +10,6 @@ import rocjax
 from rocjax.evaluation import save_figure
 from rocjax.pools import two_cue_pools
 from rocjax.pools.public import data_file
-from rocjax.support.urls import local_argument
 
 ROOT = Path(__file__).parents[1]
 
@@ -18,11 +17,9 @@ ROOT = Path(__file__).parents[1]
 def arguments(description, parts=()):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
-        "data", type=local_argument, help="the folder of `rocjax data`; missing sets are downloaded"
+        "data", type=Path, help="the folder of `rocjax data`; missing sets are downloaded"
     )
-    parser.add_argument(
-        "--out", type=local_argument, default=Path("results"), help="runs are kept here"
-    )
+    parser.add_argument("--out", type=Path, default=Path("results"), help="runs are kept here")
     parser.add_argument("--index", type=int, help="train only this part of a job array")
     parser.add_argument("--count", type=int, help="the size of that job array")
     if parts:

@@ -3,7 +3,6 @@
 A bucket has no renames and no locks, but each object in it appears whole or not at all.
 """
 
-import argparse
 import atexit
 import os
 import re
@@ -50,14 +49,6 @@ def local_path(path: PathLike, what: str = "this") -> Path:
         if _SCHEME.fullmatch(folder.name) and not folder.expanduser().exists():
             raise InputError(f"{path} has a URL inside a local path. Give the URL alone, as text.")
     return path
-
-
-def local_argument(text: str) -> Path:
-    """`local_path` as the `type` of a script's argument."""
-    try:
-        return local_path(text)
-    except InputError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def as_path(path: PathLike) -> Path:

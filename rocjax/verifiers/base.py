@@ -55,6 +55,13 @@ class _OneStage(nnx.Module):
         self.verifier = verifier
 
     def __call__(self, _: None, inputs: Any, key: jax.Array | None) -> jax.Array:
+        # Flax's own dropout would stay on while scoring, and draw the same mask at every step.
+        if key is None:
+            self.verifier.set_attributes(deterministic=True, raise_if_not_found=False)
+        else:
+            streams = [n for _, n in nnx.iter_graph(self.verifier) if isinstance(n, nnx.RngKey)]
+            for number, stream in enumerate(streams):
+                stream[...] = jax.random.split(jax.random.fold_in(key, number), stream.shape)
         return self.verifier(inputs, key)
 
 

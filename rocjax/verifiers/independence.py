@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from flax import nnx
 from numpy.typing import NDArray
 
 from rocjax.pools.pool import Pool, take
@@ -18,9 +19,11 @@ from rocjax.verifiers.base import Verifier
 from rocjax.verifiers.execution.encoding import Encoded
 from rocjax.verifiers.execution.network import Network, Weights
 
+_Rows = list[list[int]]  # positions in each pool
+
 _POOLS = 6
 _CANDIDATES = 64  # pools, among which the varied ones are preferred
-_RESPONSES = 16  # of each pool
+_RESPONSES = 16  # of each pool, which are also scored alone
 # Another batch shape rounds differently. The tolerance is a share of the scores' range plus a
 # share of their size. Accelerators multiply float32 matrices in fewer bits, so they get the second.
 _TOLERANCE, _LOW_PRECISION_TOLERANCE = (1e-3, 1e-5), (0.03, 0.02)
@@ -36,7 +39,7 @@ _LABELS = "the labels or rewards, which a selection does not know. `encode` must
 
 @dataclasses.dataclass(frozen=True)
 class IndependenceCheck:
-    """Scores parts of a few pools whole, and then each response as a pool of its own."""
+    """Scores a few pools whole, and then some of their responses, each as a pool of its own."""
 
     pools: list[Pool]
 
@@ -46,22 +49,26 @@ class IndependenceCheck:
         if type(model).__module__.startswith("rocjax."):
             return None
         candidates = (pools[at] for at in _spaced(len(pools), _CANDIDATES))
-        parts = [_part(pool, _spaced(len(pool), _RESPONSES)) for pool in candidates if len(pool)]
-        parts = sorted(parts, key=_is_varied, reverse=True)[:_POOLS]
-        return cls(parts) if sum(map(len, parts)) > 1 else None
+        chosen = sorted(filter(len, candidates), key=_is_varied, reverse=True)[:_POOLS]
+        return cls(chosen) if sum(map(len, chosen)) > 1 else None
 
     def run(self, network: Network, weights: Weights) -> None:
         """Raise an `InputError` if the scores differ by more than rounding explains."""
         model = network.model(weights)
-        singles = [_part(pool, [row]) for pool in self.pools for row in range(len(pool))]
-        expected = _scores(network, weights, self.pools)
+        sampled = [_spaced(len(pool), _RESPONSES) for pool in self.pools]
+        singles = [
+            _part(pool, [row])
+            for pool, rows in zip(self.pools, sampled, strict=True)
+            for row in rows
+        ]
+        expected = _scores(network, weights, self.pools, sampled)
         if not np.isfinite(expected).all():
             return  # Training and scoring name that fault themselves.
 
-        def compare(pools: list[Pool], rows: slice, cause: str) -> None:
+        def compare(pools: list[Pool], rows: slice, cause: str, kept: _Rows | None = None) -> None:
             fault = f"The score that {type(model).__name__} gives a response depends on {cause}"
             try:
-                found = _scores(network, weights, pools)
+                found = _scores(network, weights, pools, kept or [[0]] * len(pools))
             except Exception as error:  # a user's code, which may raise anything
                 raise InputError(f"{fault} It fails on part of a pool: {error!r}") from error
             gaps = np.nan_to_num(np.abs(found - expected[rows]), nan=np.inf)
@@ -80,13 +87,13 @@ class IndependenceCheck:
         for rows in (slice(0, 1), slice(-1, None)):
             compare(singles[rows], rows, _OTHERS)
         if any(pool.labels is not None or pool.rewards is not None for pool in self.pools):
-            compare(list(map(_with_opposite_labels, self.pools)), slice(None), _LABELS)
+            compare(list(map(_with_opposite_labels, self.pools)), slice(None), _LABELS, sampled)
 
     def _is_precise(self, network: Network, model: Verifier) -> bool:
         """Whether it computes in full float32, with no bfloat16 or float16 anywhere."""
         items = [pool.items for pool in _encoded(model, self.pools[:1])]
         inputs = next(iter(model.collate_for(items, 1))).inputs
-        program = jax.make_jaxpr(lambda rows: model(rows, None))(inputs)
+        program = jax.make_jaxpr(lambda rows: nnx.clone(model)(rows, None))(inputs)
         return network.devices.platform == "cpu" and "f16[" not in str(program)
 
 
@@ -163,5 +170,8 @@ def _encoded(model: Verifier, pools: list[Pool]) -> list[Encoded]:
     return list(map(Encoded, pools, encoded, item_of))
 
 
-def _scores(network: Network, weights: Weights, pools: list[Pool]) -> NDArray[np.float64]:
-    return np.concatenate(network.score(weights, _encoded(network.model(weights), pools)))
+def _scores(
+    network: Network, weights: Weights, pools: list[Pool], kept: _Rows
+) -> NDArray[np.float64]:
+    scores = network.score(weights, _encoded(network.model(weights), pools))
+    return np.concatenate([pool[rows] for pool, rows in zip(scores, kept, strict=True)])

@@ -152,6 +152,36 @@ def test_a_dependent_verifier_is_refused_before_training(voted, tmp_path, make, 
     assert not (tmp_path / "run").exists()
 
 
+def test_a_dependence_that_only_a_large_pool_shows_is_refused(voted, tmp_path):
+    pools = [pool.take([*range(16)] * 4) for pool in voted]
+    popular = Reads(lambda pool: [pool.answers.count(answer) > 16 for answer in pool.answers])
+    with pytest.raises(rocjax.InputError, match="other responses"):
+        rocjax.train(pools, tmp_path / "run", QUICK, verifier=popular)
+
+
+def test_flax_dropout_is_off_while_scoring_and_follows_the_key_in_training(cues, tmp_path):
+    class Drops(Reads):
+        def __init__(self):
+            super().__init__()
+            self.dropout = nnx.Dropout(0.5, rngs=nnx.Rngs(0))
+
+        def __call__(self, inputs, key=None):
+            return super().__call__(self.dropout(inputs))
+
+    trained = rocjax.train(cues, tmp_path / "run", QUICK, verifier=Drops())
+    inputs, scores = cues[0].features[:, :2], trained.score_pools(cues[:1])[0]
+    weights = np.linalg.lstsq(inputs, scores)[0]
+    np.testing.assert_allclose(inputs @ weights, scores, atol=1e-5)
+
+    model = Drops()
+    model.weight[...] = jnp.ones(3)
+    (stage,) = model.split_stages(None, auxiliary=False)
+    first, again, other = (
+        nnx.clone(stage.module)(None, jnp.ones((64, 3)), jax.random.key(n)) for n in (0, 0, 1)
+    )
+    assert weights.any() and (first == again).all() and (first != other).any()
+
+
 def test_a_verifier_must_not_read_the_rewards_that_it_is_to_predict(cues, tmp_path):
     pools = [dataclasses.replace(pool, labels=None, rewards=pool.labels + 2.0) for pool in cues]
     with pytest.raises(rocjax.InputError, match="depends on the labels or rewards"):

@@ -1,5 +1,6 @@
 """A digest of a user's live code, which is the same in every process until that code changes."""
 
+import copyreg
 import dis
 import functools
 import hashlib
@@ -80,8 +81,9 @@ def _parts(value: Any) -> list[object]:
 
 def _state(value: Any) -> list[object]:
     """Any other object counts by what a copy of it would be made from."""
+    reducer = copyreg.dispatch_table.get(type(value))  # A regular expression has one.
     try:
-        reduced = value.__reduce_ex__(4)
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception:  # Locks, files and the like raise many kinds.
         log.warning(
             "Your code refers to a %s, in which a sweep cannot see changes. If it changes the "

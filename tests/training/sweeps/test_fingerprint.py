@@ -8,7 +8,7 @@ import pytest
 from rocjax.training.sweeps.fingerprint import fingerprint
 
 HEADER = """
-import dataclasses, enum, functools, typing
+import dataclasses, enum, functools, re, typing
 import jax, jax.numpy as jnp, numpy as np, rocjax
 from flax import nnx
 from jax.nn import sigmoid
@@ -24,6 +24,7 @@ PROGRAMS = {
     "jax array": "W = jnp.full(3, VALUE)\ndef f(x): return x * W.sum()",
     "key": "KEY = jax.random.key(VALUE)\ndef f(x): return jax.random.normal(KEY)",
     "containers": "C = {'n': [{'a', 'b', 'c' * VALUE}]}\ndef f(x): return len(max(C['n'][0]))",
+    "pattern": "P = re.compile('a{VALUE}')\ndef f(x): return P.search('aaa').end()",
     "closure": "def make(n): return lambda x: x * n\nf = make(VALUE)",
     "partial": "f = functools.partial(lambda x, n: x * n, n=VALUE)",
     "library partial": "f = functools.partial(jnp.add, VALUE)",

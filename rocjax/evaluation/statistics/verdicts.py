@@ -59,18 +59,21 @@ def judge(
     seeds = f" and {'up to ' * (len(counts) > 1)}{max(counts)} seeds" * (max(counts) > 1)
     basis = f"on {counted(queries)}{seeds}, {scope}"
     cases = min(stats.data.mixed_queries, queries) if cases is None else cases
-    growth = [LEAST_QUERIES / max(cases, 1)]
     undecided = [found for found in intervals if not above < found.low <= found.high < below]
     if cases >= LEAST_QUERIES:
         if any(found.high < above or found.low > below for found in intervals):
             return Verdict(FAILS, basis, measured)
         if not undecided:
             return Verdict(HOLDS, basis, measured)
+    to_hold, to_fail = [0.0], list[float]()
     for mean, low, high in undecided:
         truth = mean if below == math.inf else min(max((above + below) / 2, low), high)
         room = max(min(abs(truth - above), abs(truth - below)), 1e-9 * (high - low), 1e-100)
-        growth += [1.5, (_MARGIN * (high - low) / 2 / room) ** 2]
-    needed = min(float(f"{queries * max(growth):.2g}"), _MOST_QUERIES)
+        side = to_hold if above <= truth <= below else to_fail
+        side.append(max(1.5, (_MARGIN * (high - low) / 2 / room) ** 2))
+    # One interval is enough for a claim to fail, but it takes all for it to hold.
+    growth = max(LEAST_QUERIES / max(cases, 1), min(to_fail, default=max(to_hold)))
+    needed = min(float(f"{queries * growth:.2g}"), _MOST_QUERIES)
     # More queries do not narrow what the seeds add.
     return Verdict(
         UNKNOWN, basis + " (more seeds may be needed too)" * bool(seeds), measured, int(needed)

@@ -43,6 +43,15 @@ def test_a_verdict_needs_a_whole_interval_on_one_side(result, low, high, cases, 
     assert judge(result.statistics, intervals, "", "", -0.02, 0.02, cases).outcome == outcome
 
 
+def test_the_clearest_loss_decides_how_many_queries_would_tell(result):
+    def needed(*means):
+        intervals = [Interval(mean, mean - 0.05, mean + 0.05) for mean in means]
+        return judge(result.statistics, intervals, "", "", 0, cases=10).queries_needed
+
+    assert needed(-0.04, -0.01, 0.0001) == needed(-0.04) < needed(-0.01)
+    assert needed(0.04, 0.01) == needed(0.01)
+
+
 def test_a_claim_on_concave_curves_says_to_how_many_it_applied():
     concave, other = (theory.roc_curve([3, 2, 1], y) for y in ([1, 0, 0], [0, 1, 0]))
     found = claims.on_concave([concave, other, other], claims._bon_falls, "falls")

@@ -49,7 +49,7 @@ def check(stats: Statistics, pools: MeasuredPools) -> dict[str, Verdict]:
         "Equal at a small budget can be unequal at a large one": parting(stats, pools, averaging),
         "Over a data set, per-query RS beats BoN": beats_bon(stats, "rs"),
         "Over a data set, two-tier RS beats BoN": beats_bon(stats, "two_tier_rs"),
-        "Over a data set, capped RS beats BoN": beats_bon(stats, "capped_rs"),
+        "Over a data set, RS capped at 25 beats BoN": beats_bon(stats, "capped_rs"),
         "Capped RS matches Bo25 with far fewer samples": matches_bo25(stats, pools, averaging),
         "With one high threshold some queries never stop": never_stops(stats),
     }

@@ -9,9 +9,9 @@ from rocjax.evaluation.figures.accuracy import plot_samples_needed
 from rocjax.evaluation.figures.column import figure_of, panels
 from rocjax.evaluation.figures.roc import plot_query
 from rocjax.evaluation.figures.style import (
-    MAX_HIGHLIGHTED,
     budget_axis,
     line_style,
+    run_styles,
     safe_label,
     series_style,
 )
@@ -24,17 +24,25 @@ _MOST_VERIFIERS = 3  # in the figures that have a panel or two lines for each
 def draw(result: Evaluation, query: str | None) -> dict[str, Figure]:
     """The figures, by name. A row of several seeds is drawn by its first run."""
     stats = result.statistics
-    names = [row.runs[0] for row in stats.rows().values()][:MAX_HIGHLIGHTED]
-    few, budgets = names[:_MOST_VERIFIERS], [n for n in stats.settings.budgets if n <= 25]
+    names = list(run_styles(stats, None))  # in the report's colours
+    best = [row.runs[0] for row in stats.rows().values()]
+    few = [name for name in names if name in best[:_MOST_VERIFIERS]]
+    budgets = [n for n in stats.settings.budgets if n <= 25]
     cap_10 = evaluate(
-        result.pools, few, budgets=budgets, cap=10, target_from="labels", keep_shared_queries=True
+        result.pools,
+        few,
+        budgets=budgets,
+        cap=10,
+        target_from="labels",
+        keep_shared_queries=True,
+        rules=False,
     )
     return {
         "query": plot_query(result, query, names),
         "rs-vs-bon": plot_query(result, query, few, by_verifier=True),
         "aggregate": aggregate(stats, cap_10.statistics, few),
         "samples-needed": plot_samples_needed(result),
-        "edits": edits(result, names[0]),
+        "edits": edits(result, best[0]),
     }
 
 

@@ -58,6 +58,7 @@ def study(
         target_from="labels",
         seeds_of=seeds_of,
         keep_shared_queries=keep_shared_queries,
+        rules=False,
     )
     stats = result.statistics
     found = [f"Warning: {text}" for text in warnings(stats.findings)]

@@ -284,9 +284,9 @@ class SweepResult:
 
     def table(self) -> str:
         """The matrix, for a terminal. Under a proxy target, the true accuracies follow it."""
-        lines = [*map(printable, self._statement), self._matrix().text()]
+        lines = [*map(printable, self._statement), _with_intervals(self._matrix())]
         if true := self.on_labels:
-            lines += ["", true._true_title, true._matrix().text()]
+            lines += ["", true._true_title, _with_intervals(true._matrix())]
         return "\n".join([*lines, self._seeds_note])
 
     @property
@@ -428,6 +428,11 @@ class SweepResult:
         for found in self.metrics.get("findings", ()):
             log.warning("Warning: %s", printable(f"{found['message']} {found['advice']}"))
         return page
+
+
+def _with_intervals(matrix: Table) -> str:
+    rows = [[name, *(f"{c.text} ({c.detail})" for c in cells)] for name, *cells in matrix.cells()]
+    return dataclasses.replace(matrix, rows=rows).text()
 
 
 def _cells(interval: Interval, spec: str, *, signed: bool = False) -> list[Cell]:

@@ -122,8 +122,8 @@ class ReportContents:
         )
 
     def _theory(self) -> Iterator[Section | None]:
-        evaluation, stats, best = self.evaluation, self.stats, self.stats.standings()[0]
-        corner = None
+        evaluation, stats, corner = self.evaluation, self.stats, None
+        best = next(iter(stats.rows().values())).runs[0]  # The best seed would flatter its row.
         if stats.row(best).auroc:
             caption = "A large budget weighs only this corner. The dotted line is a random pick."
             corner = self._picture("roc-origin", roc.plot_roc_origin(evaluation), caption)

@@ -259,13 +259,13 @@ def _budget(stats: Statistics, point: RulePoint) -> str:
 
 def _rs_against_bon(stats: Statistics) -> Iterator[str]:
     rules = stats.deployment.verifiers if stats.deployment else {}
-    for name in [name for name in stats.standings() if name in rules][:1]:
+    for name in [row.runs[0] for row in stats.rows().values() if row.runs[0] in rules][:1]:
         points = [point for point in rules[name].get("capped_rs", ()) if point.n > 1]
         if points and (gap := (point := typical(points, 4)).over_bon):
             verdict = "beats" if gap.low > 0 else "loses to" if gap.high < 0 else "is level with"
             yield (
-                f"Capped rejection sampling {verdict} Best-of-N with {name} and a budget of "
-                f"{_budget(stats, point)}: the difference is {_gap(stats, gap)}."
+                f"With a tuned cap, rejection sampling {verdict} Best-of-N with {name} and a "
+                f"budget of {_budget(stats, point)}: the difference is {_gap(stats, gap)}."
             )
 
 

@@ -87,11 +87,13 @@ def _main_table(stats: Statistics, order: Sequence[str]) -> Table:
     for name in order:
         seeds = len(rows[name].runs)
         labels[name] = f"{name} ({seeds} seeds)" if seeds > 1 else name
-    best = {(labels[b.verifier], b.n) for b in stats.compared.best if b.runner_up and not b.tied}
+    best = {(labels[b.verifier], b.n) for b in stats.compared.best if b.significant}
     against = {"majority": " with the majority", "score": f" by {stats.target.column}"}
     caption = [
         f"Best-of-N {stats.noun}{against.get(stats.target.kind, '')} without replacement.",
-        "The best verifier is bold." if len(rows) > 1 and stats.compared.best else "",
+        "Bold marks a significant lead over every other verifier."
+        if len(rows) > 1 and stats.compared.best
+        else "",
         stats.seeds_note if rows else "Intervals are 95% over queries.",
     ]
     if stats.shortcuts:

@@ -5,6 +5,8 @@ import pytest
 
 from rocjax import Pool, evaluate, theory
 from rocjax.evaluation import Evaluation, paired_seeds_interval
+from rocjax.evaluation.report.summary import answers
+from rocjax.evaluation.report.tables import paper_tables
 
 ROWS = {"a": "a?", "b": "b?"}
 
@@ -44,6 +46,13 @@ def test_a_lead_that_one_seed_makes_is_not_significant(lucky):
     assert stats.gap("b", "c", 4).significant and stats.gap("a2", "b0", 4).significant
     assert "b" in stats.compared.best[-1].not_told_apart
     assert "count queries and seeds. The other rows' do not" in stats.seeds_note
+
+
+def test_the_report_makes_nothing_of_a_lucky_seed(lucky):
+    assert "textbf" not in paper_tables(lucky.statistics)["bon"].latex()
+    assert "Best-of-N with a0 and" in answers(lucky.statistics)["RS against BoN"][0]
+    clear = evaluate(lucky.pools, ["a2", "b0"], budgets=[4], rules=False)
+    assert paper_tables(clear.statistics)["bon"].latex().count("textbf") == 1
 
 
 def test_every_figure_of_a_row_is_the_mean_of_its_runs(lucky):

@@ -60,6 +60,8 @@ def test_intervals_include_the_seeds():
     np.testing.assert_allclose(np.ravel(result.difference("bon:4", "bt")), expected)
     assert result.accuracy("bon:4").low < result.accuracy("bon:4", seeds=False).low - 0.02
     assert "<strong>" not in result._gap_table().html()
+    _, (low,), (high,) = result.accuracy("bon:4")
+    assert f"0.430 ({low:.3f} to {high:.3f})" in result.table()
 
 
 def test_parts_of_a_job_array_add_up_and_folds_cover_each_query_once(cues, tmp_path, trained):

@@ -61,9 +61,15 @@ def sweep(
         The result, or None while other parts are unfinished.
     """
     folder = check_folder(out)
+    if not isinstance(grid, Sweep):
+        raise InputError("The grid must be a rocjax.Sweep(...), or a rocjax.Sweep.load(FILE).")
     if (index, count) != (None, None) and (index is None or index not in range(count or 0)):
         raise InputError("--index and --count go together, with 0 ≤ index < count.")
-    plan = SweepPlan(folder, grid, NamedCode(objectives or {}, verifiers or {}), pools, val, test)
+    code = NamedCode(objectives or {}, verifiers or {})
+    if verifiers and not any(config.model for arm in grid._arms() for config in arm.configs):
+        example = {"model": next(iter(verifiers))}
+        raise InputError(f"The grid uses none of your verifiers. Name one, as in train={example}.")
+    plan = SweepPlan(folder, grid, code, pools, val, test)
     with shared_encodings():
         starts, start_arms = list[Job](), []
         for arm in grid._start_arms():

@@ -54,7 +54,8 @@ def test_a_changed_global_trains_again_and_takes_effect(
     cues, tmp_path, trained, monkeypatch, setting
 ):
     grid = dataclasses.replace(GRID, grid={setting: ["mine"]}, keep_runs=True)
-    code = {"objectives": {"mine": signed_error}, "verifiers": {"mine": Linear}}
+    code = {"objectives": {"mine": signed_error}}
+    code |= {"verifiers": {"mine": Linear}} if setting == "model" else {}
 
     def scores():
         return rocjax.sweep(cues, tmp_path, grid, **code).rows[0].scores
@@ -93,3 +94,10 @@ def test_faulty_code_is_refused_before_any_run(cues, tmp_path, code, message):
     with pytest.raises(rocjax.InputError, match=message):
         rocjax.sweep(cues, tmp_path / "sweep", grid, **code)
     assert not (tmp_path / "sweep").exists()
+
+
+def test_the_default_model_does_not_stand_in_for_a_verifier_that_is_not_named(cues, tmp_path):
+    with pytest.raises(rocjax.InputError, match="'model': 'mine'"):
+        rocjax.sweep(cues, tmp_path, rocjax.Sweep(), verifiers={"mine": Linear})
+    with pytest.raises(rocjax.InputError, match=r"must be a rocjax\.Sweep"):
+        rocjax.sweep(cues, tmp_path, {"train": {"model": "mine"}}, verifiers={"mine": Linear})

@@ -51,8 +51,10 @@ class Compared:
     def __init__(self, args: argparse.Namespace, only: Sequence[str], **reading: Any) -> None:
         from rocjax.evaluation.sweep_scores import open_sweep
 
-        self._args, given, self._recipes = args, _given_seeds(args), _read_recipes(args)
+        self._args, given = args, _given_seeds(args)
         self.sweep = next(filter(None, map(open_sweep, args.pool)), None)
+        # A sweep's own seeds are merged with or without the flag.
+        self._recipes = [] if self.sweep and not args.verifier else _read_recipes(args)
         if self.sweep and len(args.pool) > 1:
             raise InputError("A sweep's folder holds its own test pools, so give no other input.")
         self.stored = read_input(args, self.sweep and str(self.sweep.file), **reading)

@@ -262,7 +262,8 @@ def _rs_against_bon(stats: Statistics) -> Iterator[str]:
     for name in [row.runs[0] for row in stats.rows().values() if row.runs[0] in rules][:1]:
         points = [point for point in rules[name].get("capped_rs", ()) if point.n > 1]
         if points and (gap := (point := typical(points, 4)).over_bon):
-            verdict = "beats" if gap.low > 0 else "loses to" if gap.high < 0 else "is level with"
+            unclear = "cannot be told apart from"
+            verdict = "beats" if gap.low > 0 else "loses to" if gap.high < 0 else unclear
             yield (
                 f"With a tuned cap, rejection sampling {verdict} Best-of-N with {name} and a "
                 f"budget of {_budget(stats, point)}: the difference is {_gap(stats, gap)}."

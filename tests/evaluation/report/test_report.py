@@ -125,7 +125,7 @@ def test_a_sweep_s_folder_is_evaluated_by_its_rows(cli, make_pools, tmp_path):
     rows = {"mine": ["tied", "good"], "harmful": ["harmful"]}
     pools = [pool.with_scores("other", pool.labels) for pool in make_pools(12, sizes=(4, 4))]
     ScoredSweep(sweep / POOLS, rows, "majority", None, ["A caveat."]).save(pools)
-    status, said = cli("eval", sweep, "--only", "mine", "--out", tmp_path / "out")
+    status, said = cli("eval", sweep, "--only", "mine", "--merge-seeds", "--out", tmp_path / "out")
     assert status == 0 and "mine (2 seeds)" in said and "A caveat." in said
     settings = json.loads((tmp_path / "out/metrics.json").read_text())["settings"]
     assert settings["seeds_of"] == {"mine": rows["mine"]} and settings["target_from"] == "majority"

@@ -215,4 +215,4 @@ def test_each_table_has_one_header_and_equal_rows(page):
 
 def test_the_manual_stays_short():
     words = {page.name: len(page.read_text("utf-8").split()) for page in MANUAL}
-    assert max(words.values()) <= 3200 and sum(words.values()) <= 32_000
+    assert max(words.values()) <= 3000 and sum(words.values()) <= 32_000

@@ -251,7 +251,7 @@ def _mean_roc(pools: MeasuredPools, runs: Sequence[str], shares: Floats) -> Floa
 
 
 def _roc_axes(axes: Axes, title: str, *, whole: bool = True) -> None:
-    axes.axline((0, 0), slope=1, ls=":", color=GREY, lw=1)
+    axes.axline((0, 0), slope=1, ls=":", color=GREY, lw=1, label="" if whole else "random pick")
     axes.set(title=title, xlabel="false positive rate", ylabel="true positive rate")
     if whole:
         axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from rocjax import InputError, evaluation, theory
+from rocjax.evaluation import plot_roc_origin
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -21,3 +22,8 @@ def test_a_query_figure_draws_that_query(result):
     assert dict(matplotlib.rcParams) == settings
     with pytest.raises(InputError, match="Did you mean 'tied'"):
         evaluation.plot_scaling(result, ["tide"])
+
+
+def test_near_the_origin_the_diagonal_is_named(result):
+    (axes,) = plot_roc_origin(result).axes
+    assert "random pick" in axes.get_legend_handles_labels()[1]

@@ -331,7 +331,13 @@ def _of_custom(objective: Objective, pools: _Scored, temperature: float) -> Arra
     offered = {"answers": pools.answers, "temperature": temperature}
     needed = {name: offered[name] for name in objective.needs}
     values = pools.labels if pools.rewards is None else pools.rewards
-    losses = jnp.asarray(objective.loss(pools.scores, values, where=pools.where, **needed))
+    try:
+        losses = jnp.asarray(objective.loss(pools.scores, values, where=pools.where, **needed))
+    except TypeError as error:
+        keywords = ", ".join(f"{name}=..." for name in ("where", *needed))
+        raise InputError(
+            f"An objective is called as loss(scores, labels, {keywords}), which failed: {error}"
+        ) from error
     if losses.shape != values.shape[:1]:
         raise InputError(
             f"The objective returned shape {losses.shape}, but must return one loss for each "

@@ -25,7 +25,11 @@ class UserCode:
     def verifier(self, seed: int) -> Verifier | None:
         if self.make is None:
             return None
-        if not isinstance(verifier := self.make(seed), Verifier):
+        try:
+            verifier = self.make(seed)
+        except TypeError as error:
+            raise InputError(f"A verifier is made as make(seed), which failed: {error}") from error
+        if not isinstance(verifier, Verifier):
             raise InputError(f"{self.make!r} returned {verifier!r}, and not a rocjax.Verifier.")
         return verifier
 

@@ -85,6 +85,7 @@ def test_a_named_verifier_gets_each_seed_and_its_run_loads(cues, tmp_path, train
         ({"objectives": {"mien": signed_error}}, "Did you mean 'mien'"),
         ({"objectives": {"bt": signed_error}}, "built-in objective"),
         ({"objectives": {"mine": lambda scores, labels, where: scores}}, "one loss for each pool"),
+        ({"objectives": {"mine": lambda scores, labels: scores}}, "called as loss.*where="),
         ({"verifiers": {"mlp": Linear}}, "built-in model"),
         ({"verifiers": {"mine": Linear(0)}}, "from a seed"),
     ],
@@ -94,6 +95,12 @@ def test_faulty_code_is_refused_before_any_run(cues, tmp_path, code, message):
     with pytest.raises(rocjax.InputError, match=message):
         rocjax.sweep(cues, tmp_path / "sweep", grid, **code)
     assert not (tmp_path / "sweep").exists()
+
+
+def test_a_maker_that_takes_no_seed_is_told_so(cues, tmp_path):
+    grid = rocjax.Sweep(train={"model": "mine"}, grid={"objective": ["bon:2"]})
+    with pytest.raises(rocjax.InputError, match=r"made as make\(seed\)"):
+        rocjax.sweep(cues, tmp_path / "sweep", grid, verifiers={"mine": lambda: Linear(0)})
 
 
 def test_the_default_model_does_not_stand_in_for_a_verifier_that_is_not_named(cues, tmp_path):

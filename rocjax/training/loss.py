@@ -324,7 +324,7 @@ class Loss:
         objective = functools.partial(function, **arguments)
         if kind.pairwise and self.pair_size and scores.shape[1] > self.pair_size:
             return _in_groups(objective, self.pair_size, scores, values, where)
-        return jnp.asarray(objective(scores, values, where=where))
+        return _one_for_each_pool(objective(scores, values, where=where), values)
 
 
 def _of_custom(objective: Objective, pools: _Scored, temperature: float) -> Array:
@@ -332,13 +332,17 @@ def _of_custom(objective: Objective, pools: _Scored, temperature: float) -> Arra
     needed = {name: offered[name] for name in objective.needs}
     values = pools.labels if pools.rewards is None else pools.rewards
     try:
-        losses = jnp.asarray(objective.loss(pools.scores, values, where=pools.where, **needed))
+        losses = objective.loss(pools.scores, values, where=pools.where, **needed)
     except TypeError as error:
         keywords = ", ".join(f"{name}=..." for name in ("where", *needed))
         raise InputError(
             f"An objective is called as loss(scores, labels, {keywords}), which failed: {error}"
         ) from error
-    if losses.shape != values.shape[:1]:
+    return _one_for_each_pool(losses, values)
+
+
+def _one_for_each_pool(losses: Array, values: Array) -> Array:
+    if (losses := jnp.asarray(losses)).shape != values.shape[:1]:
         raise InputError(
             f"The objective returned shape {losses.shape}, but must return one loss for each "
             f"pool: {values.shape[:1]}."

@@ -312,7 +312,8 @@ def _check_language_model(config: Config, kind: Kind) -> None:
     if kind.name == "frozen" and moves:
         raise InputError(
             "A frozen model's token probabilities cannot change, so the next-token loss, the "
-            "log-ratio and verdict have nothing to train. Use --tuning lora or full."
+            "log-ratio and a readout without weights, such as verdict, have nothing to train. Use "
+            "--tuning lora or full."
         )
 
 

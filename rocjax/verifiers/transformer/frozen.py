@@ -21,6 +21,7 @@ from rocjax.support.files import add_to_cache, cache_home
 from rocjax.support.urls import as_url
 from rocjax.verifiers.base import Stage, Verifier
 from rocjax.verifiers.execution.network import Network, last
+from rocjax.verifiers.transformer import readout_kinds
 from rocjax.verifiers.transformer.model import Backbone, merged_weights
 from rocjax.verifiers.transformer.pretrained.weights import LM_HEAD, Weights
 from rocjax.verifiers.transformer.readout import Readout
@@ -74,8 +75,8 @@ class FeatureStore:
         # The weights themselves name the cache, since a folder or a Hub branch can change.
         digest = hashlib.sha256(repr((_CACHE_VERSION, architecture, options.dtype)).encode())
         digest.update(variant.encode())
-        if readout.terms.term or readout.terms.reads_tokens:  # The features are then its own.
-            digest.update(readout.kind.encode())
+        if readout.kind not in ("head", "likelihood", "hybrid"):  # whose features never change
+            digest.update(readout.kind.encode() + Path(readout_kinds.__file__).read_bytes())
         if readout.log_probabilities:
             digest.update(f"log-probabilities {readout.softcap}".encode())
         for name in [*architecture.backbone_shapes(), *weights.keys() & {LM_HEAD}]:
@@ -106,7 +107,7 @@ class FeatureStore:
 
     def identify(self, item: Tokens) -> list[int]:
         """What decides a text's features, beside its tokens."""
-        marked = self.reads_layers or self.blueprint.readout.log_probabilities
+        marked = self.reads_layers or self.blueprint.readout.marks_responses
         return [len(item.ids), item.second, *([item.start, item.stop] if marked else [])]
 
     def run(self, rows: Any) -> NDArray[Any]:

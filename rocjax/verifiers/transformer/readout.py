@@ -56,10 +56,9 @@ class Readout:
     @classmethod
     def of(cls, options: TransformerOptions, config: Mapping[str, Any], **known: Any) -> Self:
         """Read the settings, and the model's complete config. `known` has the other fields."""
-        kind = READOUTS[options.readout]
         return cls(
             options.readout,
-            log_probabilities=kind.likelihood or kind.reads_tokens or trains_next_token(options),
+            log_probabilities=READOUTS[options.readout].likelihood or trains_next_token(options),
             mean=options.likelihood == "mean",
             scale=options.likelihood_scale or 1.0,
             gain=1.0 if options.tuning == "frozen" else _GAIN,
@@ -76,14 +75,19 @@ class Readout:
         return self.terms.likelihood
 
     @property
+    def marks_responses(self) -> bool:
+        """Whether it must know which tokens are the response's."""
+        return self.log_probabilities or self.terms.reads_tokens
+
+    @property
     def marks(self) -> Hashable:
         """All that `read` adds to a reader's tokens."""
-        return self.log_probabilities, self.question
+        return self.marks_responses, self.question
 
     def read_pools(self, reader: Reader, pools: Sequence[Pool]) -> list[list[Tokens]]:
         """Tokenise pools, mark their responses if they are scored, and append the question."""
-        read = reader.read(pools, spans=self.log_probabilities, spare=len(self.question))
-        if self.log_probabilities:  # Nothing predicts a text's first token.
+        read = reader.read(pools, spans=self.marks_responses, spare=len(self.question))
+        if self.marks_responses:  # Nothing predicts a text's first token.
             read = [[i if i.start else i._replace(start=1) for i in items] for items in read]
         if self.question:
             question = np.array(self.question, np.int32)

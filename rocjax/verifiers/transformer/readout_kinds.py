@@ -17,7 +17,8 @@ class ReadoutKind:
 
     Attributes:
         description: What the score is, for the help and for a model card.
-        vector: Gives the vector of each text that a trained linear head weighs.
+        vector: Gives the vector of each text that a trained linear head weighs. It has the
+            width of the model.
         term: Gives a number for each text that is added as it is.
         likelihood: Whether the response's log-probability is added, with a trained scale and bias.
         reads_tokens: Whether `vector` or `term` reads every token of a response, and not only the

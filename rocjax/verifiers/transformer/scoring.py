@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from rocjax.support.errors import InputError
 from rocjax.verifiers.base import Stage
 from rocjax.verifiers.transformer.last_layer import LastLayer
 from rocjax.verifiers.transformer.layers import (
@@ -145,6 +146,8 @@ class _ReadoutStage(nnx.Module):
             lengths = jnp.asarray(rows.response_length, jnp.float32)
             numbers += [layer.sum(layer.log_probabilities), lengths]
         vector = kind.vector(layer) if kind.vector else layer.scored
+        if vector.shape != (*rows.pooled.shape, x.shape[-1]):  # The head finds the rest by that.
+            raise InputError(f"The vector of the readout {readout.kind} needs the model's width.")
         features = jnp.concatenate([vector, *(number[..., None] for number in numbers)], axis=-1)
         if self.head is None:
             return features

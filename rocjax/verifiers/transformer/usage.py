@@ -13,7 +13,7 @@ def describe_score(blueprint: Blueprint) -> str:
     if blueprint.options.readout == "steps":
         return describe_steps(blueprint.options.step_reduce)
     over_tokens = "mean" if blueprint.readout.mean else "total"
-    return blueprint.readout.terms.description.replace("log-prob", f"{over_tokens} log-prob")
+    return blueprint.readout.terms.description.replace("scaled log", f"scaled {over_tokens} log")
 
 
 def describe_cut(reader: Reader) -> str:

@@ -70,10 +70,10 @@ def test_joined_matrices_give_the_numbers_of_separate_ones(monkeypatch, dtype, t
         linear.adapt(rank, 8, rng)
     graph, state = nnx.split(linears)
     state = jax.tree.map(lambda array: rng.normal(size=array.shape).astype("f4"), state)
-    x, how = rng.normal(size=(1, 5, 8)).astype("f4"), layers.Arithmetic(None, dtype)
+    x, config = rng.normal(size=(1, 5, 8)).astype("f4"), layers.LayerConfig(None, dtype)
 
     def loss(state, x):
-        a, b, c = layers.side_by_side(nnx.merge(graph, state), x, how)
+        a, b, c = layers.side_by_side(nnx.merge(graph, state), x, config)
         return (a**2).sum() + (b * c).sum() + c.sum()
 
     separate = jax.tree.leaves(jax.value_and_grad(loss, (0, 1))(state, x))

@@ -142,9 +142,9 @@ def test_a_mistyped_folder_is_not_looked_up_on_the_hub(tmp_path):
     [
         ({"tuning": "lor"}, "Did you mean 'lora'"),
         ({"dtype": "half"}, "float32"),
-        ({"lora_rank": 0}, "at least 1"),
-        ({"lora_alpha": float("nan")}, "above 0"),
-        ({"dropout": 1.0}, "below 1"),
+        ({"lora_rank": 0}, "lora_rank is 0.* equal to 1"),
+        ({"lora_alpha": float("nan")}, "lora_alpha is nan.* finite"),
+        ({"dropout": 1.0}, "dropout is 1.0.* less than 1"),
         ({"tiny_width": 48}, "multiple of 32"),
     ],
 )

@@ -29,6 +29,7 @@ from typing import Any
 
 import gpu_peers
 import psutil
+from gpu_serving import ask_all, server
 from gpu_workloads import POOLS, Case, Timing, Work
 from timing import median_seconds, stepwise
 
@@ -97,12 +98,9 @@ def time_scoring(work: Work, case: Case) -> Timing:
         verifier.score_pools(pools)
         seconds, peak = median_seconds(lambda: verifier.score_pools(pools), 3), jax_peak_gb()
     else:
-        from bench_serve import ask_all, body, server
-
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in READING.items()]
-        bodies = [body(pool, pool.need("responses")) for pool in pools]
-        with server(str(work.model(case)), flags) as (address, _):
-            seconds, peak = median_seconds(lambda: ask_all(address, bodies), 3), None
+        with server(str(work.model(case)), flags) as address:
+            seconds, peak = median_seconds(lambda: ask_all(address, pools), 3), None
     text, tree = work.count_tokens(pools)
     return Timing(text / seconds, tree / seconds, "", peak)
 

@@ -16,3 +16,13 @@ def test_every_side_is_timed_on_the_same_case(tmp_path):
     assert found["rocjax"]["needed_rate"] < found["rocjax"]["rate"]
     lead = found["rocjax"]["rate"] / max(found[side]["rate"] for side in ("torch", "trl"))
     assert f"| {lead:.2f} | {found['rocjax']['waste']:.2f} |" in output
+
+
+def test_scoring_and_serving_are_timed():
+    cases = ["--cases", "0.6b/score/short", "0.6b/serve/short", "--sides", "rocjax"]
+    output = subprocess.check_output([sys.executable, SCRIPT, "--toy", *cases], text=True)
+    rows = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+    assert [row["case"] for row in rows if row["rate"] > 0] == [
+        "toy/score/short",
+        "toy/serve/short",
+    ]

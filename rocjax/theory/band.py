@@ -66,11 +66,11 @@ def _minimise(
 
 
 def concave_bon_band(
-    accuracies: Float[ArrayLike, " m"],
+    accuracies: Float[np.ndarray, " m"] | ArrayLike,
     n: ArrayLike,
     tolerance: ArrayLike = 1e-6,
     *,
-    measured_at: Real[ArrayLike, " m"] | None = None,
+    measured_at: Real[np.ndarray, " m"] | ArrayLike | None = None,
 ) -> tuple[Floats, Floats]:
     """The lowest and highest BoN accuracy at each `n` of any concave curve that fits `accuracies`.
 

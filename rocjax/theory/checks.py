@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 
 # A pool of k responses lies along the last axis.
-Scores = Float[ArrayLike, "*batch k"]
-Labels = Real[ArrayLike, "*batch k"]
-Rewards = Real[ArrayLike, "*batch k"]
-Where = Shaped[ArrayLike, "*batch k"]
-PerPool = Float[Floats, "*batch"]
-PerResponse = Float[Floats, "*batch k"]
-Budgets = Real[ArrayLike, "*budgets"]
-PerBudget = Float[Floats, "*budgets"]
+Scores = Float[np.ndarray, "*batch k"] | ArrayLike
+Labels = Real[np.ndarray, "*batch k"] | ArrayLike
+Rewards = Real[np.ndarray, "*batch k"] | ArrayLike
+Where = Shaped[np.ndarray, "*batch k"] | ArrayLike
+PerPool = Float[np.ndarray, "*batch"]
+PerResponse = Float[np.ndarray, "*batch k"]
+Budgets = Real[np.ndarray, "*budgets"] | ArrayLike
+PerBudget = Float[np.ndarray, "*budgets"]
 
 
 def numbers(name: str, values: ArrayLike) -> Floats:

@@ -30,8 +30,8 @@ class RocCurve:
         (0.7, 3.0, 0.5)
     """
 
-    fpr: Float[Floats, " vertices"]
-    tpr: Float[Floats, " vertices"]
+    fpr: Float[np.ndarray, " vertices"]
+    tpr: Float[np.ndarray, " vertices"]
     base_rate: float
     end_slopes: tuple[float, float] | None = field(default=None, kw_only=True)
 
@@ -55,7 +55,9 @@ class RocCurve:
                 raise ValueError(f"end_slopes must be two slopes of at least 0, got {ends}")
             object.__setattr__(self, "end_slopes", tuple(ends.tolist()))
 
-    def __call__(self, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, "*points"]:
+    def __call__(
+        self, fpr: Float[np.ndarray, "*points"] | ArrayLike
+    ) -> Float[np.ndarray, "*points"]:
         """T(F). Where the curve is vertical it is the top, as the paper defines it.
 
         Args:
@@ -84,12 +86,12 @@ class RocCurve:
         return np.interp(at, vertices, self.fpr), np.interp(at, vertices, self.tpr)
 
     @property
-    def accepted(self) -> Float[Floats, " vertices"]:
+    def accepted(self) -> Float[np.ndarray, " vertices"]:
         """u = πT + (1−π)F at each vertex: the share of responses that its threshold accepts."""
         return self.base_rate * self.tpr + (1 - self.base_rate) * self.fpr
 
     @property
-    def correctness(self) -> Float[Floats, " segments"]:
+    def correctness(self) -> Float[np.ndarray, " segments"]:
         """p(u) on each piece between two vertices: the chance that a response there is correct."""
         return correctness_at_slope(self.slopes, self.base_rate)
 
@@ -99,7 +101,7 @@ class RocCurve:
         return float(np.trapezoid(self.tpr, self.fpr))
 
     @property
-    def slopes(self) -> Float[Floats, " segments"]:
+    def slopes(self) -> Float[np.ndarray, " segments"]:
         """T' on each piece between two vertices, infinite on a vertical one."""
         with np.errstate(divide="ignore", over="ignore"):
             return np.diff(self.tpr) / np.diff(self.fpr)
@@ -130,10 +132,10 @@ def through(
 
 
 def roc_curve(
-    scores: Float[ArrayLike, " k"],
-    labels: Real[ArrayLike, " k"],
+    scores: Float[np.ndarray, " k"] | ArrayLike,
+    labels: Real[np.ndarray, " k"] | ArrayLike,
     *,
-    where: Shaped[ArrayLike, " k"] | None = None,
+    where: Shaped[np.ndarray, " k"] | ArrayLike | None = None,
 ) -> RocCurve:
     """The ROC curve of one pool `[K]`, with a vertex for each distinct score.
 

@@ -8,8 +8,8 @@ from rocjax.theory.checks import Floats
 
 
 def all_miss(
-    size: int, n: Float[Floats, " budgets"], replace: bool
-) -> Float[Floats, "k+1 budgets"]:
+    size: int, n: Float[np.ndarray, " budgets"], replace: bool
+) -> Float[np.ndarray, "k+1 budgets"]:
     """The chance that `n` draws all miss the top r of K responses, r = 0..K."""
     top = np.arange(size, dtype=np.float64)[:, None]
     miss = np.zeros((size + 1, len(n)))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Budgets, Floats, PerBudget
+from rocjax.theory.checks import Budgets, PerBudget
 from rocjax.theory.concavity import concave_hull, is_concave
 from rocjax.theory.curve import RocCurve, through
 from rocjax.theory.weights import for_each
@@ -29,8 +29,8 @@ class HingeMixture:
         array([0.3 , 0.44, 0.65])
     """
 
-    weights: Float[Floats, " hinges"]
-    knots: Float[Floats, " hinges"]
+    weights: Float[np.ndarray, " hinges"]
+    knots: Float[np.ndarray, " hinges"]
     base_rate: float
 
     def __post_init__(self) -> None:

@@ -5,12 +5,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Budgets, Floats, PerBudget
+from rocjax.theory.checks import Budgets, PerBudget
 from rocjax.theory.curve import RocCurve, correctness_at_slope
 from rocjax.theory.limit import high_compute_limit
 
 
-def rs_cost(curve: RocCurve, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, "*points"]:
+def rs_cost(
+    curve: RocCurve, fpr: Float[np.ndarray, "*points"] | ArrayLike
+) -> Float[np.ndarray, "*points"]:
     """C(F) = 1 / (πT(F) + (1−π)F): the expected number of samples until one is accepted.
 
     C(0) is the most that is worth spending. It is finite only if T(0) > 0.
@@ -27,7 +29,9 @@ def rs_cost(curve: RocCurve, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, 
         return 1 / (pi * curve(f) + (1 - pi) * f)
 
 
-def rs_precision(curve: RocCurve, fpr: Float[ArrayLike, "*points"]) -> Float[Floats, "*points"]:
+def rs_precision(
+    curve: RocCurve, fpr: Float[np.ndarray, "*points"] | ArrayLike
+) -> Float[np.ndarray, "*points"]:
     """A(F) = πT / (πT + (1−π)F): the accuracy at a false positive rate, and at 0 its limit.
 
     Args:

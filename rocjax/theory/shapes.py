@@ -6,10 +6,8 @@ A piecewise-linear curve is `RocCurve(fpr, tpr, base_rate)` itself.
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
-from numpy.typing import NDArray
 
 from rocjax.theory import checks
-from rocjax.theory.checks import Floats
 from rocjax.theory.curve import RocCurve, correctness_at_slope, through
 
 # A smooth curve gets vertices evenly spaced in z, where F = Φ(−z) runs from 1e-19 to 1 − 3e-7. That
@@ -138,7 +136,7 @@ def fooled_curve(curve: RocCurve, share: float) -> RocCurve:
 
 def sample_pools(
     curve: RocCurve, queries: int, responses: int, seed: int = 0
-) -> tuple[Float[Floats, "queries k"], Int[NDArray[np.int64], "queries k"]]:
+) -> tuple[Float[np.ndarray, "queries k"], Int[np.ndarray, "queries k"]]:
     """Scores and labels `[queries, responses]`, drawn independently from this curve.
 
     A score is one minus the response's quantile from the top, so scores are uniform on (0, 1].

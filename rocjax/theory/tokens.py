@@ -9,7 +9,10 @@ from rocjax.theory.checks import Floats, Where
 
 
 def token_cost(
-    samples: ArrayLike, tokens: Real[ArrayLike, "*batch k"], *, where: Where | None = None
+    samples: ArrayLike,
+    tokens: Real[np.ndarray, "*batch k"] | ArrayLike,
+    *,
+    where: Where | None = None,
 ) -> Floats:
     """The expected tokens spent: expected samples × the pool's mean tokens, by Wald's identity.
 

@@ -13,7 +13,7 @@ from rocjax.verifiers.transformer.attention.mask import Mask, visible
 from rocjax.verifiers.transformer.attention.tiles import product
 from rocjax.verifiers.transformer.layers import LayerConfig, Norm, pooled_columns
 from rocjax.verifiers.transformer.logprob import log_probabilities, logits
-from rocjax.verifiers.transformer.packing import Rows, over_responses
+from rocjax.verifiers.transformer.packing import Rows, over_responses, response_max, response_mean
 
 PerToken = Float[Array, "rows tokens *features"]
 PerText = Float[Array, "rows slots *features"]
@@ -80,15 +80,11 @@ class LastLayer:
 
     def mean(self, values: PerToken) -> PerText:
         """Average them. A response without tokens has 0."""
-        return self.sum(values) / jnp.maximum(self._lengths(values), 1)
+        return response_mean(values, self.rows)
 
     def max(self, values: PerToken) -> PerText:
         """Take their maximum. A response without tokens has 0."""
-        highest = over_responses(jnp.maximum, -jnp.inf, values, self.rows)
-        return jnp.where(self._lengths(values) > 0, highest, 0)
-
-    def _lengths(self, values: PerToken) -> Array:
-        return jnp.expand_dims(self.rows.response_length, range(2, values.ndim))
+        return response_max(values, self.rows)
 
     def _normed(self, x: Array) -> Array:
         return x if self.norm is None else self.norm(x, self.config)

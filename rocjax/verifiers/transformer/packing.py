@@ -148,3 +148,22 @@ def over_responses(
         return jax.lax.scan(double, (totals, ends, values, previous), bits)[0][0]
 
     return jax.vmap(of_row)(values, rows.previous, rows.response_end, rows.response_length)
+
+
+def response_mean(
+    values: Float[Array, "rows tokens *features"], rows: Rows
+) -> Float[Array, "rows slots *features"]:
+    """Average the values of each response's tokens. A response without tokens has 0."""
+    return over_responses(jnp.add, 0, values, rows) / jnp.maximum(_lengths(values, rows), 1)
+
+
+def response_max(
+    values: Float[Array, "rows tokens *features"], rows: Rows
+) -> Float[Array, "rows slots *features"]:
+    """Take their maximum. A response without tokens has 0."""
+    highest = over_responses(jnp.maximum, -jnp.inf, values, rows)
+    return jnp.where(_lengths(values, rows) > 0, highest, 0)
+
+
+def _lengths(values: Array, rows: Rows) -> Array:
+    return jnp.expand_dims(rows.response_length, range(2, values.ndim))

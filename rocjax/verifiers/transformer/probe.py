@@ -23,7 +23,7 @@ from rocjax.verifiers.base import Frozen
 from rocjax.verifiers.dense import input_statistics, standard_inputs
 from rocjax.verifiers.transformer.frozen import FeatureStore, OnFeatures
 from rocjax.verifiers.transformer.layers import dropout, pooled_columns
-from rocjax.verifiers.transformer.packing import Rows, over_responses
+from rocjax.verifiers.transformer.packing import Rows, response_max, response_mean
 from rocjax.verifiers.transformer.pretrained.weights import Weights
 from rocjax.verifiers.transformer.text.reader import Tokens
 from rocjax.verifiers.transformer.verifier import Blueprint
@@ -49,9 +49,7 @@ def _pool_tokens(
     """From a layer's output, the mean and maximum over each response, and its scored token."""
     # Some tokens have a far larger norm than the others, and would decide the mean alone.
     hidden *= jax.lax.rsqrt(jnp.square(hidden).mean(-1, keepdims=True) + 1e-12)
-    count = rows.response_length[..., None]
-    mean = over_responses(jnp.add, 0, hidden, rows) / jnp.maximum(count, 1)
-    peak = jnp.where(count > 0, over_responses(jnp.maximum, -jnp.inf, hidden, rows), 0)
+    mean, peak = response_mean(hidden, rows), response_max(hidden, rows)
     return jnp.concatenate([mean, peak, pooled_columns(hidden, rows)], axis=-1)
 
 
